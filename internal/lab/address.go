@@ -1,0 +1,55 @@
+package lab
+
+import (
+	"net"
+	"net/netip"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// AddAddress gives a link an address, with its prefix on-link, and returns once
+// the address can be used.
+func (n *Namespace) AddAddress(dev string, addr netip.Prefix) error {
+	return n.onLink("add "+addr.String()+" to", dev, func(link netlink.Link) error {
+		if err := netlink.AddrAdd(link, &netlink.Addr{IPNet: ipNet(addr), Flags: unix.IFA_F_NODAD}); err != nil {
+			return err
+		}
+		local := &netlink.Route{
+			Table: unix.RT_TABLE_LOCAL,
+			Dst:   ipNet(netip.PrefixFrom(addr.Addr(), addr.Addr().BitLen())),
+		}
+		return settle(func() bool {
+			routes, err := netlink.RouteListFiltered(netlink.FAMILY_ALL, local, netlink.RT_FILTER_TABLE|netlink.RT_FILTER_DST)
+			return err == nil && len(routes) > 0
+		})
+	})
+}
+
+// AddRoute routes dst out of a link, replacing any route to dst. With the zero
+// Addr as via, dst is on-link.
+func (n *Namespace) AddRoute(dev string, dst netip.Prefix, via netip.Addr) error {
+	return n.onLink("route "+dst.String()+" out of", dev, func(link netlink.Link) error {
+		return netlink.RouteReplace(&netlink.Route{
+			LinkIndex: link.Attrs().Index,
+			Dst:       ipNet(dst.Masked()),
+			Gw:        via.AsSlice(),
+		})
+	})
+}
+
+// AddNeighbor makes a permanent neighbour entry, replacing any for addr.
+func (n *Namespace) AddNeighbor(dev string, addr netip.Addr, mac net.HardwareAddr) error {
+	return n.onLink("add neighbour "+addr.String()+" on", dev, func(link netlink.Link) error {
+		return netlink.NeighSet(&netlink.Neigh{
+			LinkIndex:    link.Attrs().Index,
+			State:        netlink.NUD_PERMANENT,
+			IP:           addr.AsSlice(),
+			HardwareAddr: mac,
+		})
+	})
+}
+
+func ipNet(p netip.Prefix) *net.IPNet {
+	return &net.IPNet{IP: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), p.Addr().BitLen())}
+}
