@@ -1,12 +1,16 @@
 package nd
 
-import "net/netip"
+import (
+	"net/netip"
+
+	"rplfwd/internal/wire"
+)
 
 // An NS is a Neighbor Solicitation (RFC 4861 §4.3). The Target may be a
 // multicast address, which RFC 9685 allows beside an EARO.
 type NS struct {
 	Target         netip.Addr
-	SourceLinkAddr LinkAddr
+	SourceLinkAddr wire.LinkAddr
 	EARO           *EARO
 	Capabilities   Capabilities
 	CIPO           *CIPO
@@ -21,7 +25,7 @@ type NA struct {
 	Solicited      bool // S
 	Override       bool // O
 	Target         netip.Addr
-	TargetLinkAddr LinkAddr
+	TargetLinkAddr wire.LinkAddr
 	EARO           *EARO
 	Capabilities   Capabilities
 	Nonce          []byte // NonceLR; see NonceLen
@@ -62,7 +66,7 @@ func ParseNS(msg []byte) (NS, error) {
 // Append appends the message to b.
 func (m *NS) Append(b []byte) []byte {
 	b = appendAddr(append(b, TypeNS, 0, 0, 0, 0, 0, 0, 0), m.Target)
-	b = m.SourceLinkAddr.appendOption(b, optSLLAO)
+	b = appendLinkAddr(b, optSLLAO, m.SourceLinkAddr)
 	b = m.EARO.appendOption(b)
 	b = m.Capabilities.appendOption(b)
 	b = m.CIPO.Append(b)
@@ -97,7 +101,7 @@ func ParseNA(msg []byte) (NA, error) {
 func (m *NA) Append(b []byte) []byte {
 	flags := flag(m.Router, naFlagR) | flag(m.Solicited, naFlagS) | flag(m.Override, naFlagO)
 	b = appendAddr(append(b, TypeNA, 0, 0, 0, flags, 0, 0, 0), m.Target)
-	b = m.TargetLinkAddr.appendOption(b, optTLLAO)
+	b = appendLinkAddr(b, optTLLAO, m.TargetLinkAddr)
 	b = m.EARO.appendOption(b)
 	b = m.Capabilities.appendOption(b)
 	b = appendNonce(b, m.Nonce)

@@ -3,6 +3,8 @@ package nd
 import (
 	"bytes"
 	"fmt"
+
+	"rplfwd/internal/wire"
 )
 
 // Option types.
@@ -32,7 +34,7 @@ const (
 // options holds what any message may carry; each message takes its own from it.
 // Of an option that makes sense only once, the last counts.
 type options struct {
-	source, target LinkAddr
+	source, target wire.LinkAddr
 	prefixes       []PrefixInfo
 	mtu            uint32
 	nonce          []byte

@@ -1,8 +1,10 @@
 package nd
 
+import "rplfwd/internal/wire"
+
 // An RS is a Router Solicitation (RFC 4861 §4.1).
 type RS struct {
-	SourceLinkAddr LinkAddr
+	SourceLinkAddr wire.LinkAddr
 	Capabilities   Capabilities
 	Uptime         *Uptime
 }
@@ -21,7 +23,7 @@ func ParseRS(msg []byte) (RS, error) {
 // Append appends the message to b.
 func (m *RS) Append(b []byte) []byte {
 	b = append(b, TypeRS, 0, 0, 0, 0, 0, 0, 0)
-	b = m.SourceLinkAddr.appendOption(b, optSLLAO)
+	b = appendLinkAddr(b, optSLLAO, m.SourceLinkAddr)
 	b = m.Capabilities.appendOption(b)
 	return m.Uptime.appendOption(b)
 }
@@ -35,7 +37,7 @@ type RA struct {
 	ReachableTime  uint32 // milliseconds
 	RetransTimer   uint32 // milliseconds
 
-	SourceLinkAddr LinkAddr
+	SourceLinkAddr wire.LinkAddr
 	MTU            uint32
 	Prefixes       []PrefixInfo
 	Contexts       []Context
@@ -88,7 +90,7 @@ func (m *RA) Append(b []byte) []byte {
 	b = be.AppendUint16(b, m.RouterLifetime)
 	b = be.AppendUint32(b, m.ReachableTime)
 	b = be.AppendUint32(b, m.RetransTimer)
-	b = m.SourceLinkAddr.appendOption(b, optSLLAO)
+	b = appendLinkAddr(b, optSLLAO, m.SourceLinkAddr)
 	b = appendMTU(b, m.MTU)
 	for _, p := range m.Prefixes {
 		b = p.appendOption(b)
