@@ -26,6 +26,13 @@ func (n *Namespace) AddAddress(dev string, addr netip.Prefix) error {
 	})
 }
 
+// DeleteAddress takes an address from a link.
+func (n *Namespace) DeleteAddress(dev string, addr netip.Prefix) error {
+	return n.onLink("delete "+addr.String()+" from", dev, func(link netlink.Link) error {
+		return netlink.AddrDel(link, &netlink.Addr{IPNet: ipNet(addr)})
+	})
+}
+
 // AddRoute routes dst out of a link, replacing any route to dst. With the zero
 // Addr as via, dst is on-link.
 func (n *Namespace) AddRoute(dev string, dst netip.Prefix, via netip.Addr) error {

@@ -131,6 +131,17 @@ func (n *Namespace) Bridge(name string, ends ...End) error {
 	return nil
 }
 
+// SetLink raises a link and waits for its carrier, or takes it down.
+func (n *Namespace) SetLink(name string, up bool) error {
+	if !up {
+		return n.onLink("take down", name, netlink.LinkSetDown)
+	}
+	if err := n.onLink("raise", name, netlink.LinkSetUp); err != nil {
+		return err
+	}
+	return n.awaitCarrier(name)
+}
+
 // Interface returns the index, MAC and MTU of one of the namespace's links.
 func (n *Namespace) Interface(name string) (ifi *net.Interface, err error) {
 	err = n.Do(func() error {
