@@ -8,12 +8,15 @@ import (
 // A DAR is a Duplicate Address Request: the EDAR of RFC 8505 §4.2 and
 // RFC 9685 §7.2 or, if Legacy is set, the DAR of RFC 6775 §4.4.
 type DAR struct {
-	Legacy   bool        // Code 0: no TID, and the ROVR is cut to 64 bits
-	Kind     AddressKind // P-Field
-	TID      uint8
-	Lifetime uint16 // minutes
-	ROVR     ROVR
-	Address  netip.Addr
+	Legacy bool        // Code 0: no TID, and the ROVR is cut to 64 bits
+	Kind   AddressKind // P-Field
+	// Validated says that the 6LR has checked the proof of a Crypto-ID. RFC 8928
+	// §6 puts status 5 where RFC 9685 later put the P-Field; the two do not overlap.
+	Validated bool
+	TID       uint8
+	Lifetime  uint16 // minutes
+	ROVR      ROVR
+	Address   netip.Addr
 }
 
 // A DAC is a Duplicate Address Confirmation: the EDAC of RFC 8505 §4.2 or, if
@@ -42,13 +45,15 @@ func ParseDAR(msg []byte) (DAR, error) {
 	m, err := parseDuplicate(msg, TypeDAR)
 	if err == nil && !m.Legacy {
 		m.Kind = AddressKind(msg[darOffStatus] >> darShiftP)
+		m.Validated = Status(msg[darOffStatus]&statusMask) == StatusValidationRequested
 	}
 	return m, err
 }
 
 // Append appends the message to b.
 func (m *DAR) Append(b []byte) []byte {
-	return m.appendAs(b, TypeDAR, flag(!m.Legacy, byte(m.Kind)<<darShiftP))
+	flags := byte(m.Kind)<<darShiftP | flag(m.Validated, byte(StatusValidationRequested))
+	return m.appendAs(b, TypeDAR, flag(!m.Legacy, flags))
 }
 
 // Reply returns the confirmation that answers m.
