@@ -1,0 +1,102 @@
+package netdev
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// maxDumps bounds the attempts at a dump that changes keep interrupting.
+const maxDumps = 10
+
+// Dump calls list until no change has interrupted it. After a few attempts it
+// settles for what it got: those changes are signalled too, so the caller will
+// read again.
+func Dump[T any](list func() ([]T, error)) (items []T, err error) {
+	for range maxDumps {
+		if items, err = list(); !errors.Is(err, netlink.ErrDumpInterrupted) {
+			return items, err
+		}
+	}
+	return items, nil
+}
+
+func (d Device) link() netlink.Link {
+	return &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: d.Index}}
+}
+
+func (m *Monitor) addresses(d Device) ([]netlink.Addr, error) {
+	all, err := Dump(func() ([]netlink.Addr, error) { return m.handle.AddrList(d.link(), netlink.FAMILY_V6) })
+	if err != nil {
+		return nil, fmt.Errorf("list the addresses of %s: %w", d.Name, err)
+	}
+	return all, nil
+}
+
+// Addresses returns, in order, the IPv6 addresses of d that have passed
+// duplicate address detection.
+func (m *Monitor) Addresses(d Device) ([]netip.Addr, error) {
+	all, err := m.addresses(d)
+	var usable []netip.Addr
+	for _, a := range all {
+		if addr, ok := netip.AddrFromSlice(a.IP); ok && a.Flags&(unix.IFA_F_TENTATIVE|unix.IFA_F_DADFAILED) == 0 {
+			usable = append(usable, addr)
+		}
+	}
+	slices.SortFunc(usable, netip.Addr.Compare)
+	return usable, err
+}
+
+// StopAutoconfiguration keeps Linux from acting as a host on d: it solicits no
+// routers, and forgets the addresses and routes that their advertisements gave
+// it. What the operator configured stays. restore lets Linux start again.
+func (m *Monitor) StopAutoconfiguration(d Device) (restore func() error, err error) {
+	// The file is kept open, because a path means the caller's namespace.
+	sysctl, err := os.OpenFile(filepath.Join("/proc/sys/net/ipv6/conf", d.Name, "accept_ra"), os.O_RDWR, 0)
+	if err != nil {
+		return nil, err
+	}
+	var before [1]byte
+	restore = func() error {
+		_, err := sysctl.WriteAt(before[:], 0)
+		return errors.Join(err, sysctl.Close())
+	}
+	if _, err := sysctl.Read(before[:]); err != nil {
+		return nil, errors.Join(err, sysctl.Close())
+	}
+	if _, err := sysctl.WriteAt([]byte("0"), 0); err != nil {
+		return nil, errors.Join(err, sysctl.Close())
+	}
+	if err := m.forgetAdvertised(d); err != nil {
+		return nil, errors.Join(err, restore())
+	}
+	return restore, nil
+}
+
+func (m *Monitor) forgetAdvertised(d Device) error {
+	addresses, err := m.addresses(d)
+	errs := []error{err}
+	for _, a := range addresses {
+		if a.Flags&unix.IFA_F_PERMANENT != 0 {
+			continue
+		}
+		// Temporary addresses go with the one that they were made for.
+		if err := m.handle.AddrDel(d.link(), &a); !errors.Is(err, unix.EADDRNOTAVAIL) {
+			errs = append(errs, err)
+		}
+	}
+	advertised := &netlink.Route{LinkIndex: d.Index, Protocol: unix.RTPROT_RA}
+	routes, err := Dump(func() ([]netlink.Route, error) {
+		return m.handle.RouteListFiltered(netlink.FAMILY_V6, advertised, netlink.RT_FILTER_OIF|netlink.RT_FILTER_PROTOCOL)
+	})
+	for _, r := range routes {
+		errs = append(errs, m.handle.RouteDel(&netlink.Route{LinkIndex: d.Index, Dst: r.Dst, Gw: r.Gw, Priority: r.Priority}))
+	}
+	return errors.Join(append(errs, err)...)
+}
