@@ -47,7 +47,7 @@ func ParseNS(msg []byte) (NS, error) {
 	if err := checkHeader(msg, TypeNS, neighborLen); err != nil {
 		return NS{}, err
 	}
-	o, err := parseOptions(msg[neighborLen:])
+	o, err := parseOptions(msg[neighborLen:], optSLLAO, optEARO, opt6CIO, optCIPO, optNonce, optNDPSO, optCUO)
 	if err != nil {
 		return NS{}, err
 	}
@@ -80,7 +80,7 @@ func ParseNA(msg []byte) (NA, error) {
 	if err := checkHeader(msg, TypeNA, neighborLen); err != nil {
 		return NA{}, err
 	}
-	o, err := parseOptions(msg[neighborLen:])
+	o, err := parseOptions(msg[neighborLen:], optTLLAO, optEARO, opt6CIO, optNonce, optCUO)
 	if err != nil {
 		return NA{}, err
 	}

@@ -3,6 +3,7 @@ package nd
 import (
 	"bytes"
 	"fmt"
+	"slices"
 
 	"rplfwd/internal/wire"
 )
@@ -47,7 +48,9 @@ type options struct {
 	uptime         *Uptime
 }
 
-func parseOptions(b []byte) (options, error) {
+// parseOptions reads the options of the given types. Any other needs only a
+// sound length, since it must be ignored (RFC 4861 §6.1, §7.1).
+func parseOptions(b []byte, types ...byte) (options, error) {
 	var o options
 	for count := 0; len(b) > 0; count++ {
 		if count == MaxOptions {
@@ -57,7 +60,7 @@ func parseOptions(b []byte) (options, error) {
 			return options{}, fmt.Errorf("%w: in option %d", ErrTruncated, b[0])
 		}
 		size := int(b[optOffLength]) * optUnit
-		if size == 0 || !o.add(b[:size]) {
+		if size == 0 || slices.Contains(types, b[0]) && !o.add(b[:size]) {
 			return options{}, fmt.Errorf("%w: type %d, %d bytes", ErrOption, b[0], size)
 		}
 		b = b[size:]
@@ -66,7 +69,7 @@ func parseOptions(b []byte) (options, error) {
 }
 
 // add takes in a whole option, of at least optUnit bytes, and reports whether
-// it is well formed. Unknown options are skipped.
+// it is well formed.
 func (o *options) add(opt []byte) bool {
 	ok := true
 	switch opt[0] {

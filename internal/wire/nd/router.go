@@ -16,7 +16,7 @@ func ParseRS(msg []byte) (RS, error) {
 	if err := checkHeader(msg, TypeRS, rsLen); err != nil {
 		return RS{}, err
 	}
-	o, err := parseOptions(msg[rsLen:])
+	o, err := parseOptions(msg[rsLen:], optSLLAO, opt6CIO, optCUO)
 	return RS{SourceLinkAddr: o.source, Capabilities: o.capabilities, Uptime: o.uptime}, err
 }
 
@@ -63,7 +63,7 @@ func ParseRA(msg []byte) (RA, error) {
 	if err := checkHeader(msg, TypeRA, raLen); err != nil {
 		return RA{}, err
 	}
-	o, err := parseOptions(msg[raLen:])
+	o, err := parseOptions(msg[raLen:], optSLLAO, optMTU, optPIO, opt6CO, optABRO, opt6CIO, optCUO)
 	if err != nil {
 		return RA{}, err
 	}

@@ -24,6 +24,8 @@ func parseGroups(options []byte) ([]Group, error) {
 			return groups[len(groups)-1].addTarget(data)
 		case optType == optTransit && len(groups) > 0:
 			return groups[len(groups)-1].addTransit(data)
+		case optType == optDescriptor && len(groups) > 0:
+			return groups[len(groups)-1].addDescriptor(data)
 		}
 		return nil
 	})
@@ -34,6 +36,15 @@ func (g *Group) addTarget(data []byte) error {
 	t, err := parseTarget(data)
 	g.Targets = append(g.Targets, t)
 	return err
+}
+
+// addDescriptor ignores a descriptor that does not come right after a Target.
+func (g *Group) addDescriptor(data []byte) error {
+	last := &g.Targets[len(g.Targets)-1]
+	if len(g.Transits) > 0 || last.HasDescriptor {
+		return nil
+	}
+	return last.parseDescriptor(data)
 }
 
 func (g *Group) addTransit(data []byte) error {
@@ -53,6 +64,7 @@ func (g *Group) addTransit(data []byte) error {
 func (g *Group) Append(b []byte) []byte {
 	for i := range g.Targets {
 		b = g.Targets[i].appendOption(b)
+		b = g.Targets[i].appendDescriptor(b)
 	}
 	for i := range g.Transits {
 		b = g.Transits[i].appendOption(b)

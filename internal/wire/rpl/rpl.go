@@ -56,6 +56,7 @@ const (
 	optTransit       = 0x06
 	optSolicitedInfo = 0x07
 	optPrefixInfo    = 0x08
+	optDescriptor    = 0x09
 )
 
 const (

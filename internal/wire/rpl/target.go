@@ -17,8 +17,13 @@ type Target struct {
 	Kind       nd.AddressKind // P-Field; 3 parses as unicast (RFC 9685 §6.5)
 	ROVR       nd.ROVR        // zero in the option of RFC 6550
 	// Raw is set only if the ROVR has an unknown size. It is the option's data
-	// as received, and is sent in place of the other fields.
+	// as received, and is sent in place of the fields above.
 	Raw string
+
+	// A RPL Target Descriptor option follows the Target. Routers must pass it
+	// on unchanged (RFC 6550 §6.7.11).
+	HasDescriptor bool
+	Descriptor    uint32
 }
 
 const (
@@ -31,6 +36,8 @@ const (
 	targetMaskP        = 0x30
 	targetShiftP       = 4
 	targetMaskROVRSize = 0x0f
+
+	descriptorLen = 4
 )
 
 func parseTarget(data []byte) (Target, error) {
@@ -64,6 +71,21 @@ func parseTarget(data []byte) (Target, error) {
 	var err error
 	t.Prefix, err = readPrefix(field, int(data[targetOffBits]))
 	return t, err
+}
+
+func (t *Target) parseDescriptor(data []byte) error {
+	if len(data) != descriptorLen {
+		return ErrOption
+	}
+	t.HasDescriptor, t.Descriptor = true, be.Uint32(data)
+	return nil
+}
+
+func (t *Target) appendDescriptor(b []byte) []byte {
+	if !t.HasDescriptor {
+		return b
+	}
+	return be.AppendUint32(append(b, optDescriptor, descriptorLen), t.Descriptor)
 }
 
 func (t *Target) appendOption(b []byte) []byte {
