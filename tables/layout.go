@@ -1,0 +1,183 @@
+package tables
+
+import (
+	"rplfwd/internal/wire"
+	"rplfwd/internal/wire/lowpan"
+)
+
+// This file defines the memory that Go and the XDP program share. The program's
+// header is generated from it and from reason.go, so every struct here spells out
+// its padding, and holds no pointer.
+//
+// One block holds, in this order: a directory, the snapshots, the hash table's
+// buckets, the index from identifiers to ways, and the arena that ways live in.
+
+// Bounds.
+const (
+	MaxPorts     = 32
+	MaxInstances = 8
+	MaxHops      = 64
+
+	// HostPort stands for the node itself, where a port's number is expected.
+	HostPort = MaxPorts
+
+	maxSnapshots = 32
+	maxProbes    = 16
+	bucketSlots  = 3
+	cacheLine    = 64
+)
+
+// A directory starts the block. Its offsets count bytes from there.
+type directory struct {
+	Snapshot uint32 // the current one; storing it publishes the next
+	Buckets  uint32
+	Index    uint32
+	NBuckets uint32
+	Seed     uint64
+	_        [40]byte
+}
+
+// A Role is what a node does in its DODAGs.
+type Role uint8
+
+const (
+	RoleHost   Role = iota // forwards nothing, and speaks no RPL
+	RoleLeaf               // speaks RPL, and forwards nothing
+	RoleRouter             // forwards within the mesh
+	RoleRoot               // forwards between the mesh and the uplinks
+)
+
+// A Snapshot is the state that is small and seldom changes. It is replaced
+// whole, so that a packet never sees half of a change.
+type Snapshot struct {
+	Role       Role
+	NPorts     uint8
+	NInstances uint8 // slots up to the last one in use
+	NContexts  uint8 // likewise
+	Default    uint8 // the slot of the default instance
+
+	AllToGo            bool
+	TunnelToRoot       bool
+	InlineToLeaves     bool
+	TunnelsFromOutside bool
+
+	// HasForeign says that some destination in the mesh is outside every
+	// instance's prefix. Without one, a prefix match tells inside from outside.
+	HasForeign bool
+	_          [2]byte
+
+	UplinkDefault uint32 // the identifier of ::/0 on the uplink, or 0
+
+	Ports     [MaxPorts]PortEntry
+	Instances [MaxInstances]InstanceEntry
+	Contexts  [lowpan.MaxContexts]lowpan.Context
+
+	MeshLengths   Lengths
+	UplinkLengths Lengths
+}
+
+// Lengths lists the prefix lengths in use, longest first.
+type Lengths struct {
+	N    uint8
+	Bits [135]uint8
+}
+
+// A PortEntry is a Port as the engines read it.
+type PortEntry struct {
+	Addr    [8]byte
+	Ifindex uint32
+	VLAN    uint16
+	MTU     uint16
+	Uplink  bool
+	LoWPAN  bool
+	GoOnly  bool
+	_       [5]byte
+}
+
+// An InstanceEntry is an Instance as the engines read it.
+type InstanceEntry struct {
+	Root, Address wire.Addr
+	Prefix, Mask  wire.Addr
+	Up            uint32 // the identifier of the way to the parent
+	DAGRank       uint16
+	TunnelMTU     uint16 // the least that was reported from inside a tunnel
+	Valid         bool
+	Slot          uint8
+	ID            uint8
+	Bits          uint8
+	RPIType       uint8
+	Storing       bool
+	Compress      bool
+	_             [1]byte
+}
+
+// A WayKind says what lies at the end of a Way.
+type WayKind uint8
+
+const (
+	WayDown     WayKind = iota // a tunnel from the root, or a child in Storing mode
+	WayUp                      // a tunnel to the root, by the parent
+	WayNeighbor                // a RPL node on the link
+	WayLeaf                    // a RPL-unaware leaf on the link
+	WayHost                    // this node's Linux
+	WayGateway                 // a next hop on an uplink
+	WayOnLink                  // an uplink on which the destination is a neighbour
+)
+
+// A Way is all that it takes to send a packet on. The header of its tunnel, if
+// it has one, follows it in memory. A published Way never changes.
+type Way struct {
+	Addr       [8]byte // the next hop's link address
+	AddrLen    uint8   // 0 while the next hop is unknown
+	Port       uint8
+	Kind       WayKind
+	Slot       uint8 // of the instance
+	Hops       uint8 // in the source route; with none, a tunnel down ends at the packet's destination
+	Bits       uint8 // of an uplink route's prefix
+	Compressed bool  // the header is 6LoRH
+	_          [1]byte
+	HeaderLen  uint16
+	Overhead   uint16 // the most that the tunnel adds to a packet, at any hop
+	_          [4]byte
+}
+
+// A bucket is one cache line of the hash table.
+type bucket struct {
+	Keys   [bucketSlots]wire.Addr
+	Values [bucketSlots]uint32 // a space and an identifier; storing one publishes its key
+
+	// Overflow counts the keys that passed this bucket because it was full.
+	// While it is zero, a search ends here.
+	Overflow uint32
+}
+
+const (
+	spaceShift = 27
+	idMask     = 1<<spaceShift - 1
+)
+
+// The spaces that share the hash table. An address hashes to the same bucket in
+// all of them, so one search covers several, and prefers the lowest.
+const (
+	spaceFree           = 0
+	spaceHost           = 1 // plus the instance's slot
+	spaceNeighbor       = spaceHost + MaxInstances
+	spaceUnreachable    = spaceNeighbor + 1
+	spacePrefix         = spaceUnreachable + 1 // plus the instance's slot
+	spaceSender         = spacePrefix + MaxInstances
+	spaceUplinkHost     = spaceSender + 1
+	spaceUplinkPrefix   = spaceUplinkHost + 1
+	spaceUplinkNeighbor = spaceUplinkPrefix + 1
+	spaceRetired        = 31 // deleted, but a reader may still be comparing its key
+
+	anyInstance = 1<<MaxInstances - 1
+)
+
+// A Sender says who a frame came from, by its port and link address.
+type Sender uint8
+
+const (
+	SenderUnknown Sender = iota
+	SenderRouter
+	SenderLeaf
+)
