@@ -53,6 +53,35 @@ func (m *Monitor) Addresses(d Device) ([]netip.Addr, error) {
 	return usable, err
 }
 
+// AddAddress gives d an address, with nothing on-link. remove takes it away
+// again, unless d had it before.
+func (m *Monitor) AddAddress(d Device, addr netip.Addr) (remove func() error, err error) {
+	a := &netlink.Addr{IPNet: netlink.NewIPNet(addr.AsSlice()), Flags: unix.IFA_F_NOPREFIXROUTE}
+	err = m.handle.AddrAdd(d.link(), a)
+	if errors.Is(err, unix.EEXIST) {
+		return func() error { return nil }, nil
+	}
+	if err != nil {
+		return nil, fmt.Errorf("add %v to %s: %w", addr, d.Name, err)
+	}
+	return func() error { return m.handle.AddrDel(d.link(), a) }, nil
+}
+
+// PreferRouter adds or removes a default route by a router on d, which wins
+// over those that Linux takes from advertisements. Any goroutine may call it.
+func (m *Monitor) PreferRouter(d Device, router netip.Addr, prefer bool) error {
+	const advertisedMetric = 1024
+	route := &netlink.Route{LinkIndex: d.Index, Gw: router.AsSlice(), Priority: advertisedMetric - 1, Protocol: unix.RTPROT_STATIC}
+	change, done := m.handle.RouteDel, unix.ESRCH
+	if prefer {
+		change, done = m.handle.RouteAppend, unix.EEXIST
+	}
+	if err := change(route); err != nil && !errors.Is(err, done) && !isGone(err) {
+		return fmt.Errorf("change the default route by %v on %s: %w", router, d.Name, err)
+	}
+	return nil
+}
+
 // StopAutoconfiguration keeps Linux from acting as a host on d: it solicits no
 // routers, and forgets the addresses and routes that their advertisements gave
 // it. What the operator configured stays. restore lets Linux start again.

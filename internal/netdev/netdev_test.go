@@ -162,7 +162,7 @@ func TestNDSocketHearsOnlyND(t *testing.T) {
 	var socket *netdev.PacketSocket
 	must(t, p.near.Do(func() (err error) { socket, err = netdev.OpenND(p.device); return err }))
 	defer socket.Close()
-	defer context.AfterFunc(p.ctx, func() { socket.Close() })()
+	defer context.AfterFunc(p.ctx, socket.Interrupt)()
 	tap, err := p.far.Tap("eth0")
 	must(t, err)
 	tagged := slices.Insert(toAllNodes([]byte{134, 0, 0, 0}), 12, 0x81, 0, 0, 5)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"time"
 
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
@@ -104,5 +105,8 @@ func (s *PacketSocket) Receive(buf []byte) ([]byte, error) {
 	}
 }
 
-// Close closes the socket, and ends a Receive with [os.ErrClosed].
+// Interrupt makes this Receive and all later ones fail.
+func (s *PacketSocket) Interrupt() { _ = s.file.SetReadDeadline(time.Unix(1, 0)) } // It fails only once closed.
+
+// Close closes the socket.
 func (s *PacketSocket) Close() error { return s.file.Close() }

@@ -9,6 +9,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"time"
 
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
@@ -95,6 +96,9 @@ func (d *Device) Read(buf []byte) ([]byte, error) {
 	return buf[:n], err
 }
 
+// Interrupt makes this Read and all later ones fail.
+func (d *Device) Interrupt() { _ = d.file.SetReadDeadline(time.Unix(1, 0)) } // It fails only once closed.
+
 // Write gives Linux a packet. It never blocks, and any goroutine may call it
 // until the device is closed.
 func (d *Device) Write(packet []byte) error {
@@ -157,7 +161,7 @@ func ipNet(p netip.Prefix) *net.IPNet {
 	return &net.IPNet{IP: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), p.Addr().BitLen())}
 }
 
-// Close removes the device, and ends a Read with [os.ErrClosed].
+// Close removes the device.
 func (d *Device) Close() error {
 	if d.handle != nil {
 		d.handle.Close()

@@ -24,7 +24,7 @@ func open(t *testing.T, n *lab.Namespace) (d *tun.Device) {
 func TestTrafficFollowsTheConfiguration(t *testing.T) {
 	ctx, n := labtest.New(t, "node")
 	d := open(t, n[0])
-	defer context.AfterFunc(ctx, func() { d.Close() })()
+	defer context.AfterFunc(ctx, d.Interrupt)()
 	for _, network := range []string{"2001:db8:1::/64", "2001:db8:2::/64"} {
 		prefix := netip.MustParsePrefix(network)
 		own := prefix.Addr().Next()
