@@ -43,7 +43,7 @@ const (
 	ReasonControl    // given to the slow path
 	ReasonResolving  // given to the slow path until its next hop is known
 	ReasonReassembly // kept until the other fragments come
-	ReasonAnswered   // an echo request for a link-local address
+	ReasonAnswered   // an echo for a link-local address, or a tunnel's error told to the real sender
 
 	NumReasons
 )

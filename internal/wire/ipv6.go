@@ -25,7 +25,7 @@ const (
 
 // Offsets in the IPv6 header (RFC 8200 §3).
 const (
-	payloadLenOffset = 4
+	PayloadLenOffset = 4
 	NextHeaderOffset = 6
 	hopLimitOffset   = 7
 	srcOffset        = 8
@@ -57,7 +57,7 @@ type Header struct {
 func (h *Header) Put(b []byte, payloadLen int) {
 	_ = b[IPv6Len-1]
 	binary.BigEndian.PutUint32(b, 6<<28|uint32(h.TrafficClass)<<20|h.FlowLabel)
-	binary.BigEndian.PutUint16(b[payloadLenOffset:], uint16(payloadLen))
+	binary.BigEndian.PutUint16(b[PayloadLenOffset:], uint16(payloadLen))
 	b[NextHeaderOffset], b[hopLimitOffset] = h.NextHeader, h.HopLimit
 	h.Src.Put(b[srcOffset:])
 	h.Dst.Put(b[dstOffset:])
@@ -81,14 +81,14 @@ func ParseIPv6(b []byte) (IPv6, bool) {
 
 func (p IPv6) TrafficClass() uint8 { return uint8(binary.BigEndian.Uint16(p) >> 4) }
 func (p IPv6) FlowLabel() uint32   { return binary.BigEndian.Uint32(p) & FlowLabelMask }
-func (p IPv6) PayloadLen() int     { return int(binary.BigEndian.Uint16(p[payloadLenOffset:])) }
+func (p IPv6) PayloadLen() int     { return int(binary.BigEndian.Uint16(p[PayloadLenOffset:])) }
 func (p IPv6) NextHeader() uint8   { return p[NextHeaderOffset] }
 func (p IPv6) HopLimit() uint8     { return p[hopLimitOffset] }
 func (p IPv6) Src() Addr           { return ReadAddr(p[srcOffset:]) }
 func (p IPv6) Dst() Addr           { return ReadAddr(p[dstOffset:]) }
 func (p IPv6) Payload() []byte     { return p[IPv6Len:] }
 
-func (p IPv6) SetPayloadLen(n int)   { binary.BigEndian.PutUint16(p[payloadLenOffset:], uint16(n)) }
+func (p IPv6) SetPayloadLen(n int)   { binary.BigEndian.PutUint16(p[PayloadLenOffset:], uint16(n)) }
 func (p IPv6) SetNextHeader(v uint8) { p[NextHeaderOffset] = v }
 func (p IPv6) SetHopLimit(v uint8)   { p[hopLimitOffset] = v }
 func (p IPv6) SetDst(a Addr)         { a.Put(p[dstOffset:]) }

@@ -134,20 +134,42 @@ func finish(buf *wire.Buffer, h *IPHC, n int, out []byte, lasting int, link *Lin
 		udpLen, n = putUDP(udp[:], payload), n+wire.UDPLen
 	}
 	room := out[len(out):cap(out)]
-	size, ok := h.PutAtLeast(room, MinLen-(lasting+udpLen+buf.Len()-n), link, effort)
-	if !ok {
-		return false
+	least := MinLen - (lasting + udpLen + buf.Len() - n)
+	size := h.Put(room, link, effort)
+	if size < least {
+		if size = h.Put(room, link, Inline); size < least {
+			return false
+		}
 	}
 	*(*[maxUDPLen]byte)(room[size:]) = udp
 	return buf.Splice(0, n, out[:len(out)+size+udpLen])
 }
 
-// PutAtLeast is Put, but writes everything in-line if the header would have fewer
-// than least bytes. It reports false if even that is too short.
-func (h *IPHC) PutAtLeast(b []byte, least int, link *Link, effort Effort) (int, bool) {
-	n := h.Put(b, link, effort)
-	if n < least {
-		n = h.Put(b, link, Inline)
+// Lengthen makes a compressed packet of under MinLen bytes long enough, by writing
+// its IPHC in-line. It reports false, and changes nothing, if that will not do.
+func Lengthen(buf *wire.Buffer, link *Link, s *Scratch) bool {
+	var first Chain
+	if first.ParseFirst(buf.Bytes()) != nil {
+		return false
 	}
-	return n, n >= least
+	var h IPHC
+	old, err := ParseInner(&h, buf.Bytes(), &first, link, s)
+	if err != nil {
+		return false
+	}
+	n := h.Put(s.headers[:], link, Inline)
+	return buf.Len()-old.Len+n >= MinLen && buf.Splice(old.At, old.Len, s.headers[:n])
+}
+
+// Pad frames an IPv6 packet that is too short for IPHC in the uncompressed form
+// (RFC 4944 §5.1), whose length field lets it be padded to MinLen.
+func Pad(buf *wire.Buffer) bool {
+	end := max(buf.End, buf.Start-1+MinLen)
+	if buf.Start == 0 || end > len(buf.Mem) {
+		return false
+	}
+	buf.Push(1)[0] = DispatchIPv6
+	clear(buf.Mem[buf.End:end])
+	buf.End = end
+	return true
 }

@@ -33,6 +33,14 @@ func (r Route) Second(first wire.Addr) (wire.Addr, bool) {
 	return wire.Addr{}, false
 }
 
+// HasOnly reports whether the route has no more than n hops.
+func (r Route) HasOnly(n int) bool {
+	for ; len(r) > 0; r = r[r.headerLen():] {
+		n -= 1 + int(r[0]&fieldMask)
+	}
+	return n >= 0
+}
+
 // Append appends the route's hops, and reports false if they would outgrow the
 // capacity of hops.
 func (r Route) Append(hops []wire.Addr, reference wire.Addr) ([]wire.Addr, bool) {

@@ -1,0 +1,62 @@
+package fastpath
+
+import (
+	"rplfwd/internal/wire"
+	"rplfwd/tables"
+)
+
+// receiveFromLeaf brings the packet of a RPL-unaware leaf into the mesh, by way of
+// the root (RFC 9008 §4.1.1).
+func (f *Forwarder) receiveFromLeaf(p *packet) tables.Reason {
+	src := p.ip().Src()
+	if !src.IsRoutable() {
+		return f.refuseSource(p)
+	}
+	if reason, ok := f.inspect(p); !ok {
+		return reason
+	}
+	// The entry may have gone since inspect saw it.
+	registration := f.t.Neighbor(src)
+	if registration == nil {
+		return tables.ReasonUnregistered
+	}
+	if in := &f.t.Instances[registration.Slot]; in.Valid {
+		p.instance = in
+	} else {
+		return f.refuseInstance(p)
+	}
+	if f.t.Owner(p.ip().Dst()) != nil {
+		return f.receiveOwn(p)
+	}
+
+	option := p.rpi()
+	if option != nil {
+		// The leaf's own RPI serves, once it says what the leaf may (§12).
+		option.Set(wire.RPI{Instance: p.instance.ID, SenderRank: p.instance.DAGRank})
+	}
+	if f.t.Role == tables.RoleRoot {
+		return f.routeAtRoot(p)
+	}
+	up := f.t.Up(p.instance)
+	if option == nil {
+		return f.encapsulate(p, up)
+	}
+	p.wasCompressed = up.Compressed
+	return f.hop(p, up)
+}
+
+// lastHop gives a packet that came out of a tunnel to the leaf or the external
+// prefix that it is for.
+func (f *Forwarder) lastHop(p *packet, dst wire.Addr) tables.Reason {
+	if way := f.t.Neighbor(dst); way != nil && f.t.Role == tables.RoleRouter {
+		return f.hop(p, way)
+	}
+	if f.servedBy(dst) != nil {
+		return f.deliver(p)
+	}
+	// The root ends a tunnel early where the hop limit runs out.
+	if _, ok := p.nextHopLimit(); !ok {
+		return f.timeExceeded(p)
+	}
+	return f.noRoute(p, wire.UnreachableAddress)
+}

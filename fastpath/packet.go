@@ -1,0 +1,158 @@
+package fastpath
+
+import (
+	"rplfwd/internal/wire"
+	"rplfwd/tables"
+)
+
+// An origin says how far a packet is trusted.
+type origin uint8
+
+const (
+	fromStranger origin = iota // no RPI, from an unknown link address
+	fromMesh                   // from a RPL node
+	fromRoot                   // out of a tunnel from the root, which has checked its source
+	fromLeaf                   // from a registered RPL-unaware leaf
+	fromOutside                // from an uplink, or forwarded by Linux
+	fromExternal               // forwarded by Linux from an external prefix that this node serves
+	fromSelf
+)
+
+// noPort is the ingress of a frame that belongs to no port, and is not counted.
+const noPort = 0xff
+
+// maxHeaders bounds the extension and IPv6 headers that follow a packet's first.
+const maxHeaders = 16
+
+// A packet is a frame on its way, with what has been learnt about it.
+type packet struct {
+	wire.Buffer
+	instance *tables.InstanceEntry // nil while the node has none
+
+	from, to        wire.MAC
+	ingress, egress uint8
+	origin          origin
+
+	wasCompressed bool // it came with a 6LoRH, and leaves with one
+	tunnelled     bool // it came out of a tunnel
+
+	// What parse found: the RPL Option's offset or 0, and the header that follows
+	// the Hop-by-Hop header.
+	next          uint8
+	rpiAt, nextAt int
+}
+
+func ownPacket(mem []byte, n int) packet {
+	return packet{
+		Buffer:  wire.Buffer{Mem: mem, Start: Headroom, End: Headroom + n},
+		ingress: tables.HostPort,
+		origin:  fromSelf,
+	}
+}
+
+// ip returns the packet, once trim has passed.
+func (p *packet) ip() wire.IPv6 { return p.Bytes() }
+
+// rpi returns the RPL Option, or nil.
+func (p *packet) rpi() wire.RPLOption {
+	if p.rpiAt == 0 {
+		return nil
+	}
+	return wire.OptionAt(p.Bytes(), p.rpiAt)
+}
+
+// trim checks the IPv6 header, and cuts off the link's padding.
+func (p *packet) trim() (tables.Reason, bool) {
+	b := p.Bytes()
+	ip, ok := wire.ParseIPv6(b)
+	switch {
+	case ok:
+		p.End = p.Start + len(ip)
+		return 0, true
+	case len(b) > 0 && b[0]>>4 != 6:
+		return tables.ReasonMalformed, false
+	}
+	return tables.ReasonTruncated, false
+}
+
+// parse reads the Hop-by-Hop header, if there is one (RFC 8200 §4.2). With
+// wire.OptionsReport, at is the offset of the option.
+func (p *packet) parse() (at int, status wire.OptionsStatus) {
+	ip := p.ip()
+	p.rpiAt, p.next, p.nextAt = 0, ip.NextHeader(), wire.IPv6Len
+	if p.next != wire.ProtoHopByHop {
+		return 0, wire.OptionsOK
+	}
+	header := wire.Extension(p.next, ip.Payload())
+	if header == nil {
+		return 0, wire.OptionsMalformed
+	}
+	p.next, p.nextAt = header[0], wire.IPv6Len+len(header)
+	if at, status = wire.ScanOptions(header); at != 0 && status == wire.OptionsOK {
+		p.rpiAt = wire.IPv6Len + at
+	}
+	return wire.IPv6Len + at, status
+}
+
+// readOptions is parse for a packet whose source may be answered.
+func (f *Forwarder) readOptions(p *packet) (tables.Reason, bool) {
+	if at, status := p.parse(); status != wire.OptionsOK {
+		return f.refuseOptions(p, at, status), false
+	}
+	return 0, true
+}
+
+func (f *Forwarder) refuseOptions(p *packet, at int, status wire.OptionsStatus) tables.Reason {
+	switch status {
+	case wire.OptionsMalformed:
+		return tables.ReasonMalformed
+	case wire.OptionsReport:
+		return f.problem(p, tables.ReasonUnknownHeader, wire.ProblemOption, at)
+	}
+	return tables.ReasonUnknownHeader
+}
+
+// cut removes the extension header of n bytes at an offset. The Next Header field
+// that names it lies at namedAt.
+func (p *packet) cut(namedAt, at, n int) {
+	ip := p.ip()
+	ip[namedAt] = ip[at]
+	ip.SetPayloadLen(ip.PayloadLen() - n)
+	p.Splice(at, n, nil)
+}
+
+// removeRPI takes the RPL Option out, with its header if that holds nothing else.
+func (p *packet) removeRPI() {
+	switch {
+	case p.rpiAt == 0:
+	case wire.LoneRPI(p.ip().Payload()) != nil:
+		p.cut(wire.NextHeaderOffset, wire.IPv6Len, wire.RPIHeaderLen)
+		p.nextAt = wire.IPv6Len
+	default:
+		p.rpi().Blank()
+	}
+	p.rpiAt = 0
+}
+
+// leaveMesh removes an RPI that would make a node without RPL drop the packet
+// (RFC 6550 §11.2.2.1, RFC 9008 §4.2).
+func (p *packet) leaveMesh() {
+	if p.rpiAt != 0 && p.rpi().Type() == wire.RPIDiscard {
+		p.removeRPI()
+	}
+}
+
+// nextHopLimit returns the hop limit to send with, or false if it has run out.
+// Linux has already counted this node in what comes from the TUN device.
+func (p *packet) nextHopLimit() (uint8, bool) {
+	hopLimit := p.ip().HopLimit()
+	if p.ingress == tables.HostPort {
+		return hopLimit, hopLimit > 0
+	}
+	return hopLimit - 1, hopLimit > 1
+}
+
+// cameBy reports whether a way leads back to the frame's sender.
+func (p *packet) cameBy(way *tables.Way) bool {
+	return wire.ReadMAC(way.Addr[:]) == p.from && way.Port == p.ingress && way.AddrLen != 0
+}

@@ -1,0 +1,148 @@
+package fastpath
+
+import (
+	"encoding/binary"
+
+	"rplfwd/internal/wire"
+	"rplfwd/tables"
+)
+
+// receive handles one Ethernet frame.
+func (f *Forwarder) receive(p *packet, ifindex uint32) tables.Reason {
+	frame := p.Bytes()
+	if len(frame) < wire.EthernetLen {
+		p.ingress = f.findPort(ifindex, 0)
+		return tables.ReasonTruncated
+	}
+	p.to, p.from = wire.ReadMAC(frame), wire.ReadMAC(frame[wire.MACLen:])
+	n, vlan := wire.EthernetLen, uint16(0)
+	etherType := binary.BigEndian.Uint16(frame[n-2:])
+	if etherType == wire.EtherTypeVLAN && len(frame) >= n+wire.VLANTagLen {
+		vlan = binary.BigEndian.Uint16(frame[n:]) & wire.VLANIDMask
+		n += wire.VLANTagLen
+		etherType = binary.BigEndian.Uint16(frame[n-2:])
+	}
+	if p.ingress = f.findPort(ifindex, vlan); p.ingress == noPort {
+		return tables.ReasonPassed
+	}
+	port := &f.t.Ports[p.ingress]
+	if etherType != wire.EtherTypeIPv6 && (etherType != wire.EtherTypeLoWPAN || port.Uplink) {
+		return tables.ReasonPassed
+	}
+	p.instance = f.defaultInstance()
+	toUs := p.to == wire.ReadMAC(port.Addr[:])
+	if port.Uplink && f.t.Role != tables.RoleHost {
+		way, ours := f.claims(frame[n:])
+		if !toUs || !ours {
+			return tables.ReasonPassed
+		}
+		p.Start += n
+		return f.receiveOutside(p, way)
+	}
+	if !toUs && !p.to.IsGroup() {
+		return tables.ReasonOtherHost
+	}
+	p.Start += n
+	if etherType == wire.EtherTypeLoWPAN {
+		return f.receiveCompressed(p)
+	}
+	return f.receivePlain(p)
+}
+
+func (f *Forwarder) findPort(ifindex uint32, vlan uint16) uint8 {
+	for i := range f.t.Ports[:f.t.NPorts] {
+		if port := &f.t.Ports[i]; port.Ifindex == ifindex && port.VLAN == vlan {
+			return uint8(i)
+		}
+	}
+	return noPort
+}
+
+func (f *Forwarder) defaultInstance() *tables.InstanceEntry {
+	if in := &f.t.Instances[f.t.Default]; in.Valid {
+		return in
+	}
+	return nil
+}
+
+// receivePlain handles an IPv6 packet from a mesh port.
+func (f *Forwarder) receivePlain(p *packet) tables.Reason {
+	if reason, ok := p.trim(); !ok {
+		return reason
+	}
+	at, status := p.parse()
+	known := true
+	if p.rpiAt != 0 {
+		in := f.t.Instance(p.rpi().RPI().Instance)
+		if known = in != nil; known {
+			p.instance = in
+		}
+	}
+	p.origin = f.classify(p, p.rpiAt != 0)
+	if status != wire.OptionsOK {
+		return f.refuseOptions(p, at, status)
+	}
+
+	src, dst := p.ip().Src(), p.ip().Dst()
+	own := f.t.Owner(dst) != nil
+	if f.t.Role == tables.RoleHost || p.to.IsGroup() || !dst.IsRoutable() || own && !src.IsRoutable() {
+		return f.receiveOnLink(p)
+	}
+	switch {
+	case p.origin == fromLeaf:
+		return f.receiveFromLeaf(p)
+	case own:
+		return f.receiveOwn(p)
+	case p.origin == fromStranger:
+		return tables.ReasonUnknownSender
+	case f.t.Role == tables.RoleLeaf:
+		return tables.ReasonNotRouter
+	case !src.IsRoutable():
+		return f.refuseSource(p)
+	case !known || p.instance == nil:
+		return f.refuseInstance(p)
+	case f.t.Role == tables.RoleRoot:
+		return f.receiveAtRoot(p)
+	}
+	return f.transit(p)
+}
+
+// classify tells a frame's origin by its sender's link address. A parent is
+// never a leaf, and that spares a lookup on the way down.
+func (f *Forwarder) classify(p *packet, hasRPI bool) origin {
+	if p.instance != nil && p.cameBy(f.t.Up(p.instance)) {
+		return fromMesh
+	}
+	var addr [8]byte
+	binary.BigEndian.PutUint64(addr[:], uint64(p.from)<<16)
+	switch sender := f.t.Sender(p.ingress, addr); {
+	case sender == tables.SenderLeaf:
+		return fromLeaf
+	case sender == tables.SenderRouter || hasRPI:
+		return fromMesh
+	}
+	return fromStranger
+}
+
+// refuseInstance drops a packet that this node has no DODAG for (RFC 6550
+// §11.2.2.1).
+func (f *Forwarder) refuseInstance(p *packet) tables.Reason {
+	return f.unreachable(p, tables.ReasonUnknownInstance, wire.UnreachableNoRoute)
+}
+
+// refuseSource drops a packet whose source may not cross a router.
+func (f *Forwarder) refuseSource(p *packet) tables.Reason {
+	return f.unreachable(p, tables.ReasonBadAddress, wire.UnreachableBeyondScope)
+}
+
+// refuseDestination is the reason to drop a packet whose destination may not
+// cross a router.
+func refuseDestination(dst wire.Addr) tables.Reason {
+	switch {
+	case dst.IsLinkLocal() || dst.IsLinkMulticast():
+		return tables.ReasonLinkScope
+	case dst.IsMulticast():
+		return tables.ReasonMulticast
+	}
+	return tables.ReasonBadAddress
+}

@@ -1,0 +1,91 @@
+package fastpath
+
+import (
+	"rplfwd/internal/wire"
+	"rplfwd/tables"
+)
+
+// followRoute sends a packet to the next hop of the RH3 at an offset, which has
+// segments left (RFC 6554 §4.2). A source route cannot loop, so ranks are not
+// checked.
+func (f *Forwarder) followRoute(p *packet, h wire.RH3, at int) tables.Reason {
+	ip, n := p.ip(), h.Count()
+	switch {
+	case n == 0:
+		return f.problem(p, tables.ReasonMalformed, wire.ProblemField, at+wire.RoutingLenOffset)
+	case h.SegmentsLeft() > n:
+		return f.problem(p, tables.ReasonMalformed, wire.ProblemField, at+wire.SegmentsLeftOffset)
+	}
+	dst := ip.Dst()
+	next := h.Addr(n-h.SegmentsLeft(), n, dst)
+	if !next.IsRoutable() {
+		return refuseDestination(next)
+	}
+	if f.loops(h, n, dst) {
+		return f.problem(p, tables.ReasonBadRoute, wire.ProblemField, at)
+	}
+
+	if f.t.Owner(next) != nil {
+		h.Advance(ip, n)
+		hopLimit, ok := p.nextHopLimit()
+		if !ok {
+			return f.timeExceeded(p)
+		}
+		ip.SetHopLimit(hopLimit)
+		return f.receiveOwn(p)
+	}
+	if f.t.Role == tables.RoleLeaf {
+		return tables.ReasonNotRouter
+	}
+	way := f.t.Neighbor(next)
+	if way == nil && f.t.Covering(next) != nil && !f.t.IsUnreachable(next) {
+		return f.resolve(p, next)
+	}
+	h.Advance(ip, n)
+	if way == nil {
+		return f.unreachable(p, tables.ReasonBadRoute, wire.UnreachableSourceRoute)
+	}
+	if way.Kind == tables.WayLeaf && h.SegmentsLeft() > 0 {
+		return tables.ReasonRouteAcrossBorder
+	}
+	p.setSenderRank(p.instance.DAGRank)
+	return f.hop(p, way)
+}
+
+// loops reports whether a route names this node twice, with another between.
+func (f *Forwarder) loops(h wire.RH3, n int, dst wire.Addr) bool {
+	last := -1
+	for i := range n {
+		if f.t.Owner(h.Addr(i, n, dst)) == nil {
+			continue
+		}
+		if last >= 0 && last != i-1 {
+			return true
+		}
+		last = i
+	}
+	return false
+}
+
+// resolve gives the slow path a frame whose next hop it must find first.
+func (f *Forwarder) resolve(p *packet, next wire.Addr) tables.Reason {
+	etherType := uint16(wire.EtherTypeIPv6)
+	if p.wasCompressed && f.compress(p, f.linkFor(p.instance, p.from, p.to)) {
+		etherType = wire.EtherTypeLoWPAN
+	}
+	if !p.pushEthernet(p.to, p.from, f.t.Ports[p.ingress].VLAN, etherType) {
+		return tables.ReasonOverLimit
+	}
+	if !f.notify(p, Event{Kind: EventResolve, Addr: next.Netip(), Packet: p.Bytes()}) {
+		return tables.ReasonPoliced
+	}
+	return tables.ReasonResolving
+}
+
+func (p *packet) setSenderRank(rank uint16) {
+	if option := p.rpi(); option != nil {
+		rpi := option.RPI()
+		rpi.SenderRank = rank
+		option.Set(rpi)
+	}
+}

@@ -1,0 +1,165 @@
+package fastpath
+
+import (
+	"fmt"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"rplfwd/internal/wire"
+	"rplfwd/internal/xsk"
+	"rplfwd/tables"
+)
+
+const (
+	batchSize = 64
+
+	// ringSize is twice the burst that XDP's policer lets through, which leaves
+	// room for control messages in a flood.
+	ringSize = 1024
+)
+
+// A Worker is the Go loop: it runs a Forwarder on one queue of some devices. Their
+// sockets share a UMEM, so a frame is edited where it arrived and sent from there.
+type Worker struct {
+	forwarder *Forwarder
+	sink      Sink
+	umem      *xsk.UMEM
+	ifindexes []int // of the UMEM's sockets
+	stopped   atomic.Bool
+}
+
+// NewWorker opens AF_XDP sockets in the calling thread's network namespace. sink
+// runs on the worker's goroutine and must not block. It is asked to Transmit only
+// on a port whose device is not among these.
+func NewWorker(t *tables.Tables, sink Sink, queue int, ifindexes []int) (*Worker, error) {
+	queues := make([]xsk.Queue, len(ifindexes))
+	for i, ifindex := range ifindexes {
+		queues[i] = xsk.Queue{Ifindex: ifindex, ID: queue}
+	}
+	umem, err := xsk.Open(xsk.Config{Headroom: Headroom, RingSize: ringSize}, queues...)
+	if err != nil {
+		return nil, fmt.Errorf("queue %d: %w", queue, err)
+	}
+	w := &Worker{sink: sink, umem: umem, ifindexes: slices.Clone(ifindexes)}
+	w.forwarder = NewForwarder(t, workerSink{sink, w})
+	return w, nil
+}
+
+// FD returns the socket of a device, for XDP to hand frames to, or -1.
+func (w *Worker) FD(ifindex int) int {
+	if s := w.socket(ifindex); s != nil {
+		return s.FD()
+	}
+	return -1
+}
+
+// ZeroCopy reports whether the drivers use the UMEM directly.
+func (w *Worker) ZeroCopy() bool { return w.umem.ZeroCopy() }
+
+// Counters returns a copy of the counts. Any goroutine may call it.
+func (w *Worker) Counters() *tables.Counters { return w.forwarder.Counters() }
+
+// Losses counts the frames that were lost between the kernel and a Worker.
+type Losses struct {
+	Receiving uint64 // no room in a ring or the UMEM, or longer than MaxFrameLen
+	Sending   uint64 // counted as forwarded, but refused by the device
+}
+
+// RingLosses returns the losses so far. Any goroutine may call it, until Close.
+func (w *Worker) RingLosses() (l Losses, err error) {
+	for _, s := range w.umem.Sockets() {
+		stats, err := s.Stats()
+		if err != nil {
+			return l, err
+		}
+		l.Receiving += stats.RxDropped + stats.RxRingFull
+		l.Sending += stats.TxDropped
+	}
+	return l, nil
+}
+
+// Run handles frames until Stop is called, and sleeps while there are none.
+func (w *Worker) Run() error {
+	start, batch := time.Now(), make([]xsk.Frame, batchSize)
+	for !w.stopped.Load() {
+		idle := true
+		w.forwarder.SetTime(time.Since(start))
+		for i, s := range w.umem.Sockets() {
+			if frames := s.Receive(batch); len(frames) > 0 {
+				idle = false
+				w.handle(uint32(w.ifindexes[i]), frames)
+			}
+		}
+		w.umem.Flush()
+		if idle {
+			if err := w.umem.Wait(); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// Stop makes Run return. Any goroutine may call it, until Close.
+func (w *Worker) Stop() {
+	w.stopped.Store(true)
+	w.umem.Wake()
+}
+
+// Close closes the sockets. Run must have returned.
+func (w *Worker) Close() error { return w.umem.Close() }
+
+func (w *Worker) handle(ifindex uint32, frames []xsk.Frame) {
+	f := w.forwarder
+	f.t.Begin()
+	var p packet
+	for _, frame := range frames {
+		p = packet{Buffer: wire.Buffer{Mem: w.umem.Chunk(frame), Start: frame.Start, End: frame.End}}
+		reason := f.receive(&p, ifindex)
+		frame.Start, frame.End = p.Start, p.End
+		if reason != tables.ReasonForwarded {
+			w.umem.Free(frame)
+		} else if s := w.socketOf(int(p.egress)); s == nil {
+			w.sink.Transmit(int(p.egress), p.Bytes())
+			w.umem.Free(frame)
+		} else if !s.Send(frame) {
+			reason = tables.ReasonNotSent
+		}
+		f.count(p.ingress, reason)
+	}
+	f.end()
+}
+
+func (w *Worker) socket(ifindex int) *xsk.Socket {
+	if i := slices.Index(w.ifindexes, ifindex); i >= 0 {
+		return w.umem.Sockets()[i]
+	}
+	return nil
+}
+
+func (w *Worker) socketOf(port int) *xsk.Socket {
+	return w.socket(int(w.forwarder.t.Ports[port].Ifindex))
+}
+
+// workerSink sends errors and fragments by the worker's own sockets.
+type workerSink struct {
+	Sink
+	w *Worker
+}
+
+func (ws workerSink) Transmit(port int, b []byte) {
+	s := ws.w.socketOf(port)
+	if s == nil {
+		ws.Sink.Transmit(port, b)
+		return
+	}
+	frame, ok := ws.w.umem.Alloc()
+	if ok {
+		frame.End = frame.Start + copy(ws.w.umem.Chunk(frame)[frame.Start:], b)
+		ok = s.Send(frame)
+	}
+	if !ok {
+		ws.w.forwarder.count(tables.HostPort, tables.ReasonNotSent)
+	}
+}
