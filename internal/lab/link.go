@@ -123,12 +123,22 @@ func (n *Namespace) Bridge(name string, ends ...End) error {
 		if err := Veth(port, end); err != nil {
 			return err
 		}
-		enslave := func(link netlink.Link) error { return netlink.LinkSetMaster(link, bridge) }
-		if err := n.onLink("bridge", port.Name, enslave); err != nil {
+		if err := n.SetBridge(port.Name, name); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// SetBridge moves a link into a bridge.
+func (n *Namespace) SetBridge(name, bridge string) error {
+	return n.onLink("bridge", name, func(link netlink.Link) error {
+		master, err := netlink.LinkByName(bridge)
+		if err != nil {
+			return err
+		}
+		return netlink.LinkSetMaster(link, master)
+	})
 }
 
 // SetLink raises a link and waits for its carrier, or takes it down.

@@ -63,6 +63,9 @@ func (n *Namespace) Start(cmd *exec.Cmd) (*Process, error) {
 	return p, nil
 }
 
+// PID returns the process ID.
+func (p *Process) PID() int { return p.cmd.Process.Pid }
+
 // Signal sends the process a signal.
 func (p *Process) Signal(sig os.Signal) error { return p.cmd.Process.Signal(sig) }
 
