@@ -91,7 +91,9 @@ func (n *Net) Add(name string, role Role) (*Node, error) {
 }
 
 // mac returns an address that tells the node and the port.
-func (n *Node) mac(port int) net.HardwareAddr { return net.HardwareAddr{2, 0, 0, byte(port), 1, n.number} }
+func (n *Node) mac(port int) net.HardwareAddr {
+	return net.HardwareAddr{2, 0, 0, byte(port), 1, n.number}
+}
 
 // A Link is a bridge between ports. Unlike a bare veth it can be tapped, and
 // cut without the nodes losing their carrier.
