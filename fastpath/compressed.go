@@ -55,8 +55,8 @@ func (f *Forwarder) receiveCompressed(p *packet) tables.Reason {
 		return f.expand(p)
 	case f.t.Owner(c.dst) != nil:
 		return f.endSegment(p, &c)
-	case c.Route.Len != 0 && !p.instance.Storing:
-		return tables.ReasonBadRoute // §5.6: source routes are strict
+	case c.Route.Len != 0 && !p.instance.Storing && c.dst != p.instance.Root:
+		return tables.ReasonBadRoute // §5.6: the routes that lead down are strict
 	}
 	return f.transitCompressed(p, &c)
 }
@@ -98,7 +98,7 @@ func (f *Forwarder) endSegment(p *packet, c *compressed) tables.Reason {
 	default:
 		next = c.iphc.Dst
 	}
-	if f.t.Role != tables.RoleRouter || f.t.Owner(next) != nil {
+	if f.t.Role != tables.RoleRouter || f.t.Owner(next) != nil || more && f.comesBack(route, c.src) {
 		return f.expand(p)
 	}
 	switch way := f.t.Neighbor(next); {
@@ -109,6 +109,18 @@ func (f *Forwarder) endSegment(p *packet, c *compressed) tables.Reason {
 		return f.expandForLeaf(p, c, way)
 	}
 	return f.expand(p)
+}
+
+// comesBack reports whether a route that starts here may name this node again. It
+// then needs the loop check of RFC 6554 §4.2.
+func (f *Forwarder) comesBack(route lowpan.Route, src wire.Addr) bool {
+	hops, whole := route.Append(f.route[:0], src)
+	for _, hop := range hops[1:] {
+		if f.t.Owner(hop) != nil {
+			return true
+		}
+	}
+	return !whole
 }
 
 // transitCompressed is transit for the packets that meet no fault.

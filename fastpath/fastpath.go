@@ -82,6 +82,8 @@ const (
 
 	// EventTunnelMTU says that a packet of ours in Instance met a link of MTU.
 	EventTunnelMTU
+
+	numEventKinds
 )
 
 // An Event is news for the slow path. All but EventControl are rate-limited.

@@ -15,9 +15,10 @@ type Forwarder struct {
 	sink Sink
 	now  time.Duration
 
-	errors, events limiter
-	reassembler    reassembler
-	fragments      uint64 // packets that were sent in fragments
+	errors      limiter
+	events      [numEventKinds]limiter // so that a flood of one kind hides no other
+	reassembler reassembler
+	fragments   uint64 // packets that were sent in fragments
 
 	// pending is a run of frames with one port and reason, not yet in counters.
 	pending struct {
@@ -37,12 +38,12 @@ type Forwarder struct {
 
 // NewForwarder returns a Forwarder that reads t and puts out to sink.
 func NewForwarder(t *tables.Tables, sink Sink) *Forwarder {
-	return &Forwarder{
-		t:      t.NewReader(),
-		sink:   sink,
-		errors: limiter{interval: time.Second / errorsPerSecond, burst: errorBurst},
-		events: limiter{interval: time.Second / eventsPerSecond, burst: eventBurst},
+	f := &Forwarder{t: t.NewReader(), sink: sink}
+	f.errors = limiter{interval: time.Second / errorsPerSecond, burst: errorBurst}
+	for kind := range f.events {
+		f.events[kind] = limiter{interval: time.Second / eventsPerSecond, burst: eventBurst}
 	}
+	return f
 }
 
 // SetTime tells the time, for rate limits and reassembly. It must not go back.
@@ -130,7 +131,7 @@ func (f *Forwarder) flushCount() {
 
 // notify sends an event about p, unless there have been too many.
 func (f *Forwarder) notify(p *packet, e Event) bool {
-	if e.Kind != EventControl && !f.events.allow(f.now) {
+	if e.Kind != EventControl && !f.events[e.Kind].allow(f.now) {
 		return false
 	}
 	e.From = tables.Link{Port: int(p.ingress)}

@@ -50,7 +50,9 @@ func (f *Forwarder) report(p *packet, icmpType, code uint8, parameter int) {
 		return
 	}
 	h := wire.Header{Src: p.instance.Address, Dst: to, NextHeader: wire.ProtoICMP, HopLimit: ownHopLimit}
-	if onLink {
+	if dst := p.ip().Dst(); f.t.Owner(dst) != nil {
+		h.Src = dst // §2.2 (a)
+	} else if onLink {
 		h.Src = f.linkLocal(p.ingress)
 	}
 

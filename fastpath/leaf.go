@@ -45,6 +45,17 @@ func (f *Forwarder) receiveFromLeaf(p *packet) tables.Reason {
 	return f.hop(p, up)
 }
 
+// hopOn is hop for a packet that keeps the headers it crossed the mesh with. If the
+// next hop is a leaf, that is the border.
+func (f *Forwarder) hopOn(p *packet, way *tables.Way) tables.Reason {
+	if way.Kind == tables.WayLeaf {
+		if reason, ok := f.inspect(p); !ok {
+			return reason
+		}
+	}
+	return f.hop(p, way)
+}
+
 // lastHop gives a packet that came out of a tunnel to the leaf or the external
 // prefix that it is for.
 func (f *Forwarder) lastHop(p *packet, dst wire.Addr) tables.Reason {

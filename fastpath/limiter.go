@@ -7,7 +7,7 @@ const (
 	errorsPerSecond = 200 // RFC 4443 §2.4 (f)
 	errorBurst      = 100
 
-	eventsPerSecond = 1000
+	eventsPerSecond = 1000 // of each kind
 	eventBurst      = 100
 )
 

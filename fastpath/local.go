@@ -18,7 +18,7 @@ func (f *Forwarder) receiveOwn(p *packet) tables.Reason {
 		case proto == wire.ProtoICMP:
 			return f.receiveICMP(p, at)
 		case proto == wire.ProtoIPv6 && mayGoOn:
-			if reason, ok := f.checkTunnelSource(p, ip.Src()); !ok {
+			if reason, ok := f.checkTunnel(p); !ok {
 				return reason
 			}
 			return f.decapsulate(p, at)
@@ -30,7 +30,7 @@ func (f *Forwarder) receiveOwn(p *packet) tables.Reason {
 		case header == nil:
 			return tables.ReasonTruncated
 		case proto == wire.ProtoFragment && header[0] == wire.ProtoIPv6 && mayGoOn:
-			if reason, ok := f.checkTunnelSource(p, ip.Src()); !ok {
+			if reason, ok := f.checkTunnel(p); !ok {
 				return reason
 			}
 			return f.reassemble(p, at)
@@ -54,7 +54,7 @@ func (f *Forwarder) receiveRouted(p *packet, h wire.RH3, at int, mayGoOn bool) t
 		return f.problem(p, tables.ReasonUnknownHeader, wire.ProblemField, at+wire.RoutingTypeOffset)
 	case !mayGoOn:
 		return tables.ReasonRouteAcrossBorder
-	case p.rpiAt != 0 && p.rpi().RPI().Instance != p.instance.ID:
+	case p.namesUnknownInstance():
 		return f.refuseInstance(p)
 	}
 	return f.followRoute(p, h, at)

@@ -126,12 +126,23 @@ func (f *Forwarder) originate(p *packet) tables.Reason {
 	if way.Kind == tables.WayHost {
 		return f.deliver(p)
 	}
-	// In Storing mode a tunnel would only pull the mesh's own traffic to the root.
-	wantsTunnel := f.t.TunnelToRoot && dst != in.Root && (!in.Storing || f.t.Covering(dst) == nil)
-	if wantsTunnel || !f.fitsInline(p, way, nil) {
+	if way.Kind == tables.WayUp && f.prefersTunnel(p, dst) || !f.fitsInline(p, way, nil) {
 		return f.encapsulate(p, up)
 	}
 	return f.sendInline(p, way, rpi, nil)
+}
+
+// prefersTunnel reports whether the root should be able to take the RPI off again.
+func (f *Forwarder) prefersTunnel(p *packet, dst wire.Addr) bool {
+	switch {
+	case dst == p.instance.Root:
+		return false
+	case p.Len() <= wire.MinMTU && p.Len()+wire.RPIHeaderLen > wire.MinMTU:
+		// With the RPI it might be too big further on, and Linux goes no lower.
+		return true
+	}
+	// In Storing mode a tunnel would only pull the mesh's own traffic to the root.
+	return f.t.TunnelToRoot && (!p.instance.Storing || f.t.Covering(dst) == nil)
 }
 
 // originateDown sends one of the root's own packets. It needs no tunnel to a RPL

@@ -61,6 +61,12 @@ func (p *packet) rpi() wire.RPLOption {
 	return wire.OptionAt(p.Bytes(), p.rpiAt)
 }
 
+// namesUnknownInstance reports whether a packet has the RPI of an instance that this
+// node is not in, so that the default one stands in.
+func (p *packet) namesUnknownInstance() bool {
+	return p.rpiAt != 0 && p.rpi().RPI().Instance != p.instance.ID
+}
+
 // trim checks the IPv6 header, and cuts off the link's padding.
 func (p *packet) trim() (tables.Reason, bool) {
 	b := p.Bytes()

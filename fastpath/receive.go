@@ -79,11 +79,16 @@ func (f *Forwarder) receivePlain(p *packet) tables.Reason {
 		}
 	}
 	p.origin = f.classify(p, p.rpiAt != 0)
+	src, dst := p.ip().Src(), p.ip().Dst()
 	if status != wire.OptionsOK {
+		// A leaf may not aim an error at an address that is not its own.
+		if p.origin == fromLeaf && src.IsRoutable() {
+			if reason, ok := f.checkSource(p, src); !ok {
+				return reason
+			}
+		}
 		return f.refuseOptions(p, at, status)
 	}
-
-	src, dst := p.ip().Src(), p.ip().Dst()
 	own := f.t.Owner(dst) != nil
 	if f.t.Role == tables.RoleHost || p.to.IsGroup() || !dst.IsRoutable() || own && !src.IsRoutable() {
 		return f.receiveOnLink(p)

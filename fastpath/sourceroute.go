@@ -45,11 +45,8 @@ func (f *Forwarder) followRoute(p *packet, h wire.RH3, at int) tables.Reason {
 	if way == nil {
 		return f.unreachable(p, tables.ReasonBadRoute, wire.UnreachableSourceRoute)
 	}
-	if way.Kind == tables.WayLeaf && h.SegmentsLeft() > 0 {
-		return tables.ReasonRouteAcrossBorder
-	}
 	p.setSenderRank(p.instance.DAGRank)
-	return f.hop(p, way)
+	return f.hopOn(p, way)
 }
 
 // loops reports whether a route names this node twice, with another between.

@@ -41,7 +41,7 @@ func (f *Forwarder) transit(p *packet) tables.Reason {
 	}
 	rpi.SenderRank = in.DAGRank
 	option.Set(rpi)
-	return f.hop(p, way)
+	return f.hopOn(p, way)
 }
 
 // isReturned reports whether a child has sent a packet back, for want of a route.
@@ -92,7 +92,7 @@ func (f *Forwarder) transitWithoutRPI(p *packet) tables.Reason {
 	case way.Kind == tables.WayUp:
 		return f.encapsulate(p, way)
 	default:
-		return f.hop(p, way)
+		return f.hopOn(p, way)
 	}
 }
 

@@ -94,6 +94,16 @@ func (f *Forwarder) sendIn(p *packet, t *routing) tables.Reason {
 	return f.transmit(p, t.way, t.way.Compressed)
 }
 
+// checkTunnel reports whether a plain tunnel may end here. Its RPI counts as much
+// as on the way (RFC 6553 §4).
+func (f *Forwarder) checkTunnel(p *packet) (tables.Reason, bool) {
+	reason, ok := f.checkTunnelSource(p, p.ip().Src())
+	if ok && p.namesUnknownInstance() {
+		return f.refuseInstance(p), false
+	}
+	return reason, ok
+}
+
 // decapsulate ends a tunnel whose packet lies at an offset.
 func (f *Forwarder) decapsulate(p *packet, at int) tables.Reason {
 	src, ecn := p.ip().Src(), p.ip().TrafficClass()&wire.ECNMask
