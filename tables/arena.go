@@ -56,11 +56,13 @@ func (a *arena) flip(r run) {
 
 func cellsFor(headerLen int) int { return roundUp(waySize+headerLen) / cacheLine }
 
-// Identifiers with a fixed meaning, each plus an instance's slot.
+// Identifiers with a fixed meaning. They are never retired, so a Snapshot may name
+// them however long it stays current.
 const (
-	idUp        = 1
-	idHost      = idUp + MaxInstances
-	reservedIDs = idHost + MaxInstances
+	idUp            = 1                   // plus an instance's slot
+	idHost          = idUp + MaxInstances // likewise
+	idUplinkDefault = idHost + MaxInstances
+	reservedIDs     = idUplinkDefault + 1
 )
 
 // store makes an identifier name a new Way, and retires the one that it named.

@@ -26,10 +26,13 @@ type PathID uint32
 
 // pathState is what it takes to build a path's header again.
 type pathState struct {
-	hops        []wire.Addr
-	link        Link
-	slot        uint8
-	live, stale bool
+	hops []wire.Addr
+	link Link
+	slot uint8
+
+	holders int32 // its routes, and its PathID until DeletePath
+	deleted bool
+	stale   bool // it is in stalePaths
 }
 
 var errNoPath = errors.New("tables: no such path")
@@ -42,7 +45,7 @@ func (w *Writer) pathState(p Path) (pathState, error) {
 	if len(p.Hops) > MaxHops {
 		return pathState{}, fmt.Errorf("tables: a path of %d hops; the most is %d", len(p.Hops), MaxHops)
 	}
-	s := pathState{hops: make([]wire.Addr, len(p.Hops)), link: p.Link, slot: in.Slot, live: true}
+	s := pathState{hops: make([]wire.Addr, len(p.Hops)), link: p.Link, slot: in.Slot, holders: 1}
 	for i, hop := range p.Hops {
 		s.hops[i] = wire.AddrFrom(hop)
 	}
@@ -56,7 +59,7 @@ func (w *Writer) buildPath(buf []byte, s *pathState) (Way, []byte) {
 }
 
 func (w *Writer) path(id PathID) *pathState {
-	if int(id) >= len(w.paths) || !w.paths[id].live {
+	if int(id) >= len(w.paths) || w.paths[id].holders == 0 || w.paths[id].deleted {
 		return nil
 	}
 	return &w.paths[id]
@@ -97,18 +100,32 @@ func (w *Writer) SetPath(id PathID, p Path) error {
 		return err
 	}
 	w.moveSender(old.link, SenderRouter, s.link, SenderRouter)
-	s.stale = old.stale
+	s.holders, s.stale = old.holders, old.stale
 	*old = s
 	return w.storePath(id)
 }
 
-// DeletePath removes a path, which no route may use any more.
+// DeletePath gives up a PathID. The path itself lasts, and counts towards the
+// limit, for as long as any route still uses it.
 func (w *Writer) DeletePath(id PathID) {
 	if s := w.path(id); s != nil {
+		s.deleted = true
+		w.holdPath(uint32(id), -1)
+	}
+}
+
+// holdPath counts the holders of the path that an identifier names, if it names
+// one, and removes the path with the last of them.
+func (w *Writer) holdPath(id uint32, delta int32) {
+	if id < reservedIDs {
+		return
+	}
+	s := &w.paths[id]
+	if s.holders += delta; s.holders == 0 {
 		w.moveSender(s.link, SenderRouter, Link{}, SenderUnknown)
 		*s = pathState{}
 		w.usage.Paths--
-		w.retireID(uint32(id))
+		w.retireID(id)
 	}
 }
 
@@ -128,7 +145,7 @@ func (w *Writer) storePath(id PathID) error {
 // room keeps the old form, which still works, until retryPaths.
 func (w *Writer) rebuildPaths(slot uint8) {
 	for id := range w.paths {
-		if s := &w.paths[id]; s.live && s.slot == slot {
+		if s := &w.paths[id]; s.holders > 0 && s.slot == slot {
 			_ = w.storePath(PathID(id))
 		}
 	}
@@ -137,7 +154,7 @@ func (w *Writer) rebuildPaths(slot uint8) {
 func (w *Writer) retryPaths() {
 	for len(w.stalePaths) > 0 {
 		id := w.stalePaths[len(w.stalePaths)-1]
-		if s := w.path(id); s != nil {
+		if s := &w.paths[id]; s.stale {
 			if w.storePath(id) != nil {
 				return
 			}

@@ -45,14 +45,16 @@ func (w *Writer) SetRoute(instance uint8, prefix netip.Prefix, r Route) error {
 		id = idHost + uint32(in.Slot)
 	}
 	key, space := routeKey(prefix, spaceHost+uint32(in.Slot), spacePrefix+uint32(in.Slot))
-	isNew := w.get(key, space) == 0
-	if isNew && w.usage.Routes == w.limits.Routes {
+	old := w.get(key, space)
+	if old == 0 && w.usage.Routes == w.limits.Routes {
 		return ErrFull
 	}
 	if err := w.put(key, space, id); err != nil {
 		return err
 	}
-	if isNew {
+	w.holdPath(id, +1)
+	w.holdPath(old, -1)
+	if old == 0 {
 		w.countRoute(prefix, +1)
 	}
 	return nil
@@ -64,7 +66,8 @@ func (w *Writer) DeleteRoute(instance uint8, prefix netip.Prefix) {
 	if in == nil || !isIPv6(prefix) {
 		return
 	}
-	if w.remove(routeKey(prefix, spaceHost+uint32(in.Slot), spacePrefix+uint32(in.Slot))) != 0 {
+	if id := w.remove(routeKey(prefix, spaceHost+uint32(in.Slot), spacePrefix+uint32(in.Slot))); id != 0 {
+		w.holdPath(id, -1)
 		w.countRoute(prefix, -1)
 	}
 }

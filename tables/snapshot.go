@@ -68,15 +68,18 @@ func (w *Writer) SetOptions(o Options) {
 }
 
 // SetContext sets one of the 16 IPHC contexts. Unless compress is set, it only
-// expands.
+// expands. An id above 15 names none, and is ignored.
 func (w *Writer) SetContext(id uint8, prefix netip.Prefix, compress bool) {
+	if id >= lowpan.MaxContexts {
+		return
+	}
 	var c lowpan.Context
-	if prefix.IsValid() {
+	if isIPv6(prefix) {
 		c = lowpan.Context{Mask: wire.Mask(prefix.Bits()), Bits: uint8(prefix.Bits()), Valid: true, Compress: compress}
 		c.Prefix = wire.AddrFrom(prefix.Addr()).And(c.Mask)
 	}
 	d := &w.draft
-	d.Contexts[id%lowpan.MaxContexts] = c
+	d.Contexts[id] = c
 	for d.NContexts = lowpan.MaxContexts; d.NContexts > 0 && !d.Contexts[d.NContexts-1].Valid; {
 		d.NContexts--
 	}

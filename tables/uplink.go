@@ -89,6 +89,10 @@ func (w *Writer) storeUplinkRoute(prefix netip.Prefix, r UplinkRoute) error {
 		way = Link{r.Port, w.uplink.neighbors[r.gateway()]}.way(WayGateway, 0)
 	}
 	way.Bits = uint8(prefix.Bits())
+	if way.Bits == 0 {
+		// Most packets take the default route, so it costs no search.
+		return w.store(idUplinkDefault, way, nil)
+	}
 	key, space := routeKey(prefix, spaceUplinkHost, spaceUplinkPrefix)
 	return w.storeKeyed(key, space, way)
 }
@@ -96,11 +100,14 @@ func (w *Writer) storeUplinkRoute(prefix netip.Prefix, r UplinkRoute) error {
 // DeleteUplinkRoute removes the route for a prefix.
 func (w *Writer) DeleteUplinkRoute(prefix netip.Prefix) {
 	prefix = prefix.Masked()
-	if _, ok := w.uplink.routes[prefix]; ok {
-		w.uplink.forget(prefix)
-		w.retireID(w.remove(routeKey(prefix, spaceUplinkHost, spaceUplinkPrefix)))
-		w.countUplinkRoute(prefix, -1)
+	if _, ok := w.uplink.routes[prefix]; !ok {
+		return
 	}
+	w.uplink.forget(prefix)
+	if prefix.Bits() > 0 {
+		w.retireID(w.remove(routeKey(prefix, spaceUplinkHost, spaceUplinkPrefix)))
+	}
+	w.countUplinkRoute(prefix, -1)
 }
 
 func (w *Writer) countUplinkRoute(prefix netip.Prefix, delta int) {
@@ -108,8 +115,10 @@ func (w *Writer) countUplinkRoute(prefix netip.Prefix, delta int) {
 	switch prefix.Bits() {
 	case hostBits:
 	case 0:
-		// Most packets take the default route, so it costs no search.
-		w.draft.UplinkDefault = w.get(routeKey(prefix, spaceUplinkHost, spaceUplinkPrefix))
+		w.draft.UplinkDefault = 0
+		if delta > 0 {
+			w.draft.UplinkDefault = idUplinkDefault
+		}
 		w.publish()
 	default:
 		if w.uplink.lengths.add(prefix.Bits(), delta, &w.draft.UplinkLengths) {
@@ -120,6 +129,7 @@ func (w *Writer) countUplinkRoute(prefix netip.Prefix, delta int) {
 
 // SetUplinkNeighbor adds or changes the link address of a neighbour on an uplink.
 // If it fails with ErrFull, the routes through that neighbour may be out of date.
+// An address that is on several uplinks is sent to where it was last set.
 func (w *Writer) SetUplinkNeighbor(port int, addr netip.Addr, linkAddr wire.LinkAddr) error {
 	link, g := Link{port, linkAddr}, gateway{port, wire.AddrFrom(addr)}
 	if err := link.check(); err != nil {
@@ -151,10 +161,22 @@ func (w *Writer) DeleteUplinkNeighbor(port int, addr netip.Addr) {
 	delete(w.uplink.neighbors, g)
 	w.usage.Uplink--
 	if way := w.way(w.get(g.addr, spaceUplinkNeighbor)); way != nil && int(way.Port) == port {
-		w.retireID(w.remove(g.addr, spaceUplinkNeighbor))
+		w.replaceUplinkNeighbor(g.addr)
 	}
 	// A route that finds no room keeps the last link address that was known.
 	_ = w.refreshRoutesVia(g)
+}
+
+// replaceUplinkNeighbor leads an address to another uplink that has it, or else
+// removes it.
+func (w *Writer) replaceUplinkNeighbor(addr wire.Addr) {
+	for port := range MaxPorts {
+		linkAddr, ok := w.uplink.neighbors[gateway{port, addr}]
+		if ok && w.storeKeyed(addr, spaceUplinkNeighbor, Link{port, linkAddr}.way(WayGateway, 0)) == nil {
+			return
+		}
+	}
+	w.retireID(w.remove(addr, spaceUplinkNeighbor))
 }
 
 func (w *Writer) refreshRoutesVia(g gateway) (err error) {

@@ -9,6 +9,9 @@ import (
 // A Writer changes the tables. One goroutine owns it. A change is visible to
 // every batch of lookups that begins after the call, and a call that fails
 // changes nothing, unless it says otherwise.
+//
+// The exception is a burst of more than 31 changes to the Snapshot, such as a new
+// length of prefix: the rest of those become visible at the next Reclaim.
 type Writer struct {
 	*shared
 	limits Limits
