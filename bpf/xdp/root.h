@@ -1,0 +1,94 @@
+// SPDX-License-Identifier: (MIT OR GPL-2.0-only)
+// The root: down into the mesh, and out of it (RFC 9008 §7, §8).
+#pragma once
+
+#include "border.h"
+#include "send.h"
+
+INLINE int send_down(struct xdp_md *ctx, struct packet *p, const struct snapshot *s, const struct path *path)
+{
+	if (!path)
+		return HAND_OVER;
+	const struct way *way = &path->way;
+	if (way->kind != WAY_DOWN) {
+		p->was_compressed = false;
+	} else if (p->origin == FROM_MESH && !p->tunnelled && p->rpi_type && way->hops == 0 && way->slot == p->slot) {
+		// In Storing mode the root is a common parent like any other (Table 15).
+		p->rpi.flags |= RPI_DOWN;
+		p->rpi.rank = instance_at(s, p->slot)->dag_rank;
+	} else {
+		return encapsulate(ctx, p, s, path);
+	}
+	return hop(ctx, p, s, path);
+}
+
+// flow_label returns a label that is the same for all of a flow's packets, and not
+// zero (RFC 6437 §3).
+INLINE u32 flow_label(struct xdp_md *ctx, const struct packet *p)
+{
+	const struct directory *d = block();
+	const u8 *ports = frame_at(ctx, p->at, UDP_LEN);
+	u64 flow = p->next;
+	if (p->has_udp)
+		flow |= (u64)p->udp_ports << 8;
+	else if (ports && (p->next == PROTO_TCP || p->next == PROTO_UDP))
+		flow |= (u64)be32(ports) << 8;
+	u64 h = hash(p->src.lo ^ rotate(p->dst.hi, 32), p->dst.lo ^ p->src.hi ^ flow << 24, d ? ~d->seed : 0);
+	return h & FLOW_LABEL_MASK ?: 1;
+}
+
+// send_out sends a packet on an uplink (§6, §7.2).
+INLINE int send_out(struct xdp_md *ctx, struct packet *p, const struct snapshot *s, const struct path *path)
+{
+	if (!path || path->way.kind == WAY_HOST || p->hop_limit <= 1)
+		return HAND_OVER;
+	u8 port = path->way.port;
+	if (path->way.kind == WAY_ON_LINK)
+		path = path_of(find_uplink_neighbor(p->dst));
+	if (!path || path->way.addr_len == 0 || path->way.port != port)
+		return HAND_OVER;
+	leave_mesh(p);
+	p->rpi.rank = 0;
+	p->hop_limit--;
+	if (p->flow_label == 0)
+		p->flow_label = flow_label(ctx, p);
+	return send_plain(ctx, p, s, path, false);
+}
+
+// route_at_root sends an inspected packet from the inside down again, or out.
+GLOBAL int route_at_root(struct xdp_md *ctx, struct packet *p, const struct snapshot *s)
+{
+	if (!p || !s)
+		return HAND_OVER;
+	u32 down = s->has_foreign || is_covered(s, p->dst) ? find_down(s, p->slot, p->dst) : 0;
+	if (down)
+		return send_down(ctx, p, s, path_of(down));
+	return send_out(ctx, p, s, path_of(find_way_out(s, p->dst.hi, p->dst.lo)));
+}
+
+// receive_outside handles a packet on an uplink. Linux gets all that are not for the
+// mesh. A frame cannot go back to Linux from Go, so this decides with either engine.
+GLOBAL int receive_outside(struct xdp_md *ctx, struct packet *p, const struct snapshot *s)
+{
+	if (!p || !s)
+		return HAND_OVER;
+	const u8 *b = frame_at(ctx, p->at, IPV6_LEN);
+	if (!b || s->role != ROLE_ROOT)
+		return REASON_PASSED;
+	struct addr dst = read_addr(b + DST_AT);
+	if (!is_routable(dst))
+		return REASON_PASSED;
+	const struct path *down = NULL;
+	if (!is_own(s, dst)) {
+		down = path_of(find_down(s, s->default_, dst));
+		if (down ? down->way.kind == WAY_HOST : !is_covered(s, dst) || find_way_out(s, dst.hi, dst.lo))
+			return REASON_PASSED;
+	}
+
+	p->origin = FROM_OUTSIDE;
+	if (s->all_to_go || parse_ipv6(ctx, p) != GO_ON || !is_routable(p->src))
+		return HAND_OVER;
+	TRY(inspect(ctx, p, s));
+	p->flow_label = 0; // so that it compresses (§8.2.2)
+	return send_down(ctx, p, s, down);
+}

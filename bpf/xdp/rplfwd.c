@@ -1,0 +1,98 @@
+// SPDX-License-Identifier: (MIT OR GPL-2.0-only)
+// The XDP program. Package fastpath defines what happens to a frame. This program
+// either does the same, byte for byte and for the same reason, or hands the frame
+// over unchanged. Its files and functions have the names of their twins there.
+
+#include "compressed.h"
+#include "handover.h"
+
+char program_license[] SEC("license") = "Dual MIT/GPL";
+
+struct counts {
+	u64 by_reason[NUM_REASONS];
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__uint(max_entries, MAX_PORTS);
+	__type(key, u32);
+	__type(value, struct counts);
+} counters SEC(".maps");
+
+INLINE void count(u32 port, u64 reason)
+{
+	struct counts *counts = bpf_map_lookup_elem(&counters, &port);
+	OPAQUE(reason);
+	if (counts && reason < NUM_REASONS)
+		counts->by_reason[reason]++;
+}
+
+// parse_ethernet finds a frame's port, and returns its EtherType, or -1 if no port
+// is on its device and VLAN.
+INLINE int parse_ethernet(struct xdp_md *ctx, struct packet *p, const struct snapshot *s)
+{
+	const u8 *b = frame_at(ctx, 0, ETHERNET_LEN);
+	if (!b)
+		return -1;
+	p->to = read_mac(b);
+	p->from = read_mac(b + MAC_LEN);
+	p->at = ETHERNET_LEN;
+	p->len = ctx->data_end - ctx->data;
+	u32 ethertype = be16(b + 2 * MAC_LEN), vlan = 0, ifindex = ctx->ingress_ifindex;
+	if (ethertype == ETHERTYPE_VLAN && (b = frame_at(ctx, ETHERNET_LEN, VLAN_TAG_LEN))) {
+		vlan = be16(b) & VLAN_ID_MASK;
+		ethertype = be16(b + 2);
+		p->at += VLAN_TAG_LEN;
+	}
+#pragma nounroll
+	for (u64 i = 0; i < MAX_PORTS && i < s->n_ports; i++) {
+		if (s->ports[i].ifindex == ifindex && s->ports[i].vlan == vlan) {
+			p->ingress = i;
+			return ethertype;
+		}
+	}
+	return -1;
+}
+
+INLINE int receive(struct xdp_md *ctx, struct packet *p, const struct snapshot *s, u32 ethertype)
+{
+	const struct port_entry *port = port_at(s, p->ingress);
+	if (ethertype != ETHERTYPE_IPV6 && (ethertype != ETHERTYPE_LOWPAN || port->uplink))
+		return REASON_PASSED;
+	if (s->role == ROLE_HOST)
+		return HAND_OVER;
+	bool to_us = p->to == read_mac(port->addr);
+	if (port->uplink)
+		return to_us ? receive_outside(ctx, p, s) : REASON_PASSED;
+	if (s->all_to_go)
+		return HAND_OVER;
+	if (!to_us && !is_group(p->to))
+		return REASON_OTHER_HOST;
+	TRY(ethertype == ETHERTYPE_IPV6 ? parse_ipv6(ctx, p) : receive_compressed(ctx, p, s));
+	if (!p->tunnelled)
+		TRY(receive_plain(ctx, p, s));
+	return receive_inner(ctx, p, s);
+}
+
+SEC("xdp")
+int rplfwd(struct xdp_md *ctx)
+{
+	const struct snapshot *s = current_snapshot();
+	struct packet p = {};
+	int ethertype = s ? parse_ethernet(ctx, &p, s) : -1;
+	if (ethertype < 0)
+		return XDP_PASS;
+
+	int reason = receive(ctx, &p, s, ethertype);
+	if (reason == HAND_OVER && !s->all_to_go)
+		reason = police(ctx, &p);
+	count(p.ingress, reason);
+
+	if (reason == REASON_FORWARDED) {
+		u32 ifindex = port_at(s, p.egress)->ifindex;
+		return ifindex == ctx->ingress_ifindex ? XDP_TX : bpf_redirect(ifindex, 0);
+	}
+	if (reason == HAND_OVER)
+		return hand_over(ctx, p.ingress);
+	return reason == REASON_PASSED ? XDP_PASS : XDP_DROP;
+}

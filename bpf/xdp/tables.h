@@ -1,0 +1,224 @@
+// SPDX-License-Identifier: (MIT OR GPL-2.0-only)
+// Lookups in the block that package tables writes. They follow its hash.go and
+// reader.go.
+#pragma once
+
+#include "wire.h"
+
+// The loader gives the block its size, here and in the map.
+const volatile u32 block_size;
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(map_flags, BPF_F_MMAPABLE);
+	__uint(max_entries, 1);
+	__uint(key_size, sizeof(u32));
+	__uint(value_size, sizeof(struct directory));
+} tables SEC(".maps");
+
+// No driver gives more room than this in front of a frame.
+enum { MAX_HEADER_LEN = 256 };
+
+// A path is a way, and the header of its tunnel.
+struct path {
+	struct way way;
+	u8 header[MAX_HEADER_LEN];
+};
+
+// block returns the directory, which starts the block.
+INLINE const struct directory *block(void)
+{
+	u32 zero = 0;
+	return bpf_map_lookup_elem(&tables, &zero);
+}
+
+INLINE const void *block_at(const struct directory *d, u64 at, u64 size)
+{
+	OPAQUE(at);
+	if (unlikely(at > block_size - size))
+		return NULL;
+	const void *part = (const void *)d + at;
+	__builtin_assume(part != NULL);
+	return part;
+}
+
+INLINE const struct snapshot *current_snapshot(void)
+{
+	const struct directory *d = block();
+	return d ? block_at(d, READ_ONCE(d->snapshot), sizeof(struct snapshot)) : NULL;
+}
+
+// path_of returns the path that a value or an identifier names, or NULL for 0.
+INLINE const struct path *path_of(u32 value)
+{
+	const struct directory *d = block();
+	if (!d || !value)
+		return NULL;
+	const u32 *offset = block_at(d, d->index + (u64)(value & ID_MASK) * sizeof(u32), sizeof(u32));
+	return offset ? block_at(d, READ_ONCE(*offset), sizeof(struct path)) : NULL;
+}
+
+INLINE u64 rotate(u64 v, int n) { return v << n | v >> (64 - n); }
+
+// hash is XXH64 of a key's two halves, each little-endian.
+INLINE u64 hash(u64 hi, u64 lo, u64 seed)
+{
+	const u64 prime1 = 0x9e3779b185ebca87, prime2 = 0xc2b2ae3d27d4eb4f, prime3 = 0x165667b19e3779f9,
+		  prime4 = 0x85ebca77c2b2ae63, prime5 = 0x27d4eb2f165667c5;
+	u64 h = seed + prime5 + ADDR_LEN;
+	h = rotate(h ^ rotate(hi * prime2, 31) * prime1, 27) * prime1 + prime4;
+	h = rotate(h ^ rotate(lo * prime2, 31) * prime1, 27) * prime1 + prime4;
+	h = (h ^ h >> 33) * prime2;
+	h = (h ^ h >> 29) * prime3;
+	return h ^ h >> 32;
+}
+
+// key_after returns a slot's key by an address that depends on the slot's value.
+// The value vouches for the key, so it must be read first. BPF has no barrier for
+// that, but every processor keeps dependent loads in order.
+INLINE const struct addr *key_after(const struct addr *key, u64 value)
+{
+	asm volatile("%0 &= 0" : "+r"(value));
+	return (const void *)key + value;
+}
+
+// find returns a key's value in the space want, else in the lowest of a set of
+// other spaces, else 0.
+GLOBAL u32 find(u64 hi, u64 lo, u32 want, u32 others)
+{
+	const struct directory *d = block();
+	if (!d)
+		return 0;
+	u64 h = hash(hi, lo, d->seed);
+	u32 position = h, step = h >> 32 | 1, best = 0;
+	others |= 1 << want;
+#pragma nounroll
+	for (int i = 0; i < MAX_PROBES; i++, position += step) {
+		u64 n = (u64)position * d->n_buckets >> 32;
+		const struct bucket *b = block_at(d, d->buckets + n * sizeof(*b), sizeof(*b));
+		if (!b)
+			break;
+#pragma unroll
+		for (int slot = 0; slot < BUCKET_SLOTS; slot++) {
+			u32 v = READ_ONCE(b->values[slot]);
+			const struct addr *key = key_after(&b->keys[slot], v);
+			if (key->lo != lo || key->hi != hi || !(others >> (v >> SPACE_SHIFT) & 1))
+				continue;
+			if (v >> SPACE_SHIFT == want)
+				return v;
+			if (best == 0 || v < best)
+				best = v;
+		}
+		if (READ_ONCE(b->overflow) == 0)
+			break;
+	}
+	return best;
+}
+
+// find_prefix is find for the longest prefix of an address. A prefix's key is its
+// bits, then a one that tells their number.
+GLOBAL u32 find_prefix(const struct lengths *lengths, u64 hi, u64 lo, u32 want, u32 others)
+{
+	if (!lengths)
+		return 0;
+#pragma nounroll
+	for (u64 i = 0; i < sizeof(lengths->bits) && i < lengths->n; i++) {
+		u8 bits = lengths->bits[i];
+		u64 one = 1ull << (~bits & 63);
+		u32 v = bits < 64 ? find((hi & -one) | one, 0, want, others) : find(hi, (lo & -one) | one, want, others);
+		if (v)
+			return v;
+	}
+	return 0;
+}
+
+INLINE u32 find_route(const struct snapshot *s, u8 slot, struct addr dst)
+{
+	return find(dst.hi, dst.lo, SPACE_HOST + slot, 0) ?:
+		find_prefix(&s->mesh_lengths, dst.hi, dst.lo, SPACE_PREFIX + slot, 0);
+}
+
+// find_down looks in all instances, and prefers the one in a slot.
+INLINE u32 find_down(const struct snapshot *s, u8 slot, struct addr dst)
+{
+	return find(dst.hi, dst.lo, SPACE_HOST + slot, ANY_INSTANCE << SPACE_HOST | 1 << SPACE_NEIGHBOR) ?:
+		find_prefix(&s->mesh_lengths, dst.hi, dst.lo, SPACE_PREFIX + slot, ANY_INSTANCE << SPACE_PREFIX);
+}
+
+INLINE u32 find_neighbor(struct addr a) { return find(a.hi, a.lo, SPACE_NEIGHBOR, 0); }
+
+INLINE u32 find_uplink_neighbor(struct addr a) { return find(a.hi, a.lo, SPACE_UPLINK_NEIGHBOR, 0); }
+
+INLINE u8 find_sender(u8 port, u64 mac) { return find(port, mac, SPACE_SENDER, 0); }
+
+INLINE u32 find_uplink(const struct snapshot *s, struct addr dst)
+{
+	u32 v = find(dst.hi, dst.lo, SPACE_UPLINK_HOST, 0);
+	if (!v && s->uplink_lengths.n)
+		v = find_prefix(&s->uplink_lengths, dst.hi, dst.lo, SPACE_UPLINK_PREFIX, 0);
+	return v ?: s->uplink_default;
+}
+
+INLINE const struct port_entry *port_at(const struct snapshot *s, u64 port)
+{
+	OPAQUE(port);
+	return &s->ports[port % MAX_PORTS];
+}
+
+INLINE const struct instance_entry *instance_at(const struct snapshot *s, u64 slot)
+{
+	OPAQUE(slot);
+	return &s->instances[slot % MAX_INSTANCES];
+}
+
+#define FOR_EACH_INSTANCE(in, s) \
+	_Pragma("nounroll") for (u64 i_ = 0; i_ < MAX_INSTANCES && i_ < (s)->n_instances; i_++) \
+		for (const struct instance_entry *in = instance_at(s, i_); in && in->valid; in = NULL)
+
+enum { NO_SLOT = 0xff };
+
+// slot_of returns the slot of a RPLInstanceID, or NO_SLOT.
+INLINE u8 slot_of(const struct snapshot *s, u8 id)
+{
+	FOR_EACH_INSTANCE(in, s) {
+		if (in->id == id)
+			return in->slot;
+	}
+	return NO_SLOT;
+}
+
+// slot_covering returns the first slot whose prefix holds an address, or NO_SLOT.
+INLINE u8 slot_covering(const struct snapshot *s, struct addr a)
+{
+	FOR_EACH_INSTANCE(in, s) {
+		if ((a.hi & in->mask.hi) == in->prefix.hi && (a.lo & in->mask.lo) == in->prefix.lo)
+			return in->slot;
+	}
+	return NO_SLOT;
+}
+
+INLINE bool is_covered(const struct snapshot *s, struct addr a) { return slot_covering(s, a) != NO_SLOT; }
+
+INLINE bool is_own(const struct snapshot *s, struct addr a)
+{
+	FOR_EACH_INSTANCE(in, s) {
+		if (same(in->address, a))
+			return true;
+	}
+	return false;
+}
+
+// find_way_out returns Linux's way to an address. For one of our prefix, only a
+// more specific route counts: the default would send it straight back.
+GLOBAL u32 find_way_out(const struct snapshot *s, u64 hi, u64 lo)
+{
+	if (!s)
+		return 0;
+	struct addr dst = {hi, lo};
+	u32 v = find_uplink(s, dst);
+	u8 slot = slot_covering(s, dst);
+	if (slot == NO_SLOT)
+		return v;
+	const struct path *out = path_of(v);
+	return out && out->way.bits > instance_at(s, slot)->bits ? v : 0;
+}

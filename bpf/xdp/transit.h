@@ -1,0 +1,50 @@
+// SPDX-License-Identifier: (MIT OR GPL-2.0-only)
+// Forwarding for another node by the RPI (RFC 6550 §11.2.2).
+#pragma once
+
+#include "send.h"
+
+// check_rpi marks a packet whose direction does not fit its sender's rank. A second
+// such error, and a packet that a child has sent back, are for the slow path.
+INLINE int check_rpi(const struct instance_entry *in, struct rpi *rpi)
+{
+	if (in->storing && rpi->flags & RPI_FORWARDING_ERROR)
+		return HAND_OVER;
+	bool fits = rpi->flags & RPI_DOWN ? rpi->rank <= in->dag_rank : rpi->rank >= in->dag_rank;
+	if (likely(fits || rpi->rank == 0))
+		return GO_ON;
+	if (rpi->flags & RPI_RANK_ERROR)
+		return HAND_OVER;
+	rpi->flags |= RPI_RANK_ERROR;
+	return GO_ON;
+}
+
+// next_hop returns the path on for a packet, or NULL, and turns its direction down
+// where a stored route takes it.
+INLINE const struct path *next_hop(const struct snapshot *s, const struct instance_entry *in, struct addr dst,
+				   struct rpi *rpi)
+{
+	u32 way = in->storing && !same(dst, in->root) ? find_route(s, in->slot, dst) : 0;
+	if (way)
+		rpi->flags |= RPI_DOWN;
+	else
+		way = rpi->flags & RPI_DOWN ? find_neighbor(dst) : in->up;
+	return path_of(way);
+}
+
+GLOBAL int transit(struct xdp_md *ctx, struct packet *p, const struct snapshot *s)
+{
+	if (!p || !s)
+		return HAND_OVER;
+	const struct instance_entry *in = instance_at(s, p->slot);
+	if (p->rpi_type)
+		TRY(check_rpi(in, &p->rpi));
+	else
+		p->rpi.flags = came_by(p, path_of(in->up)) ? RPI_DOWN : 0;
+	const struct path *path = next_hop(s, in, p->dst, &p->rpi);
+	// On the way up a packet without an RPI gets one, in a tunnel (§11.2.2.1).
+	if (!p->rpi_type && path && path->way.kind == WAY_UP)
+		return encapsulate(ctx, p, s, path);
+	p->rpi.rank = in->dag_rank;
+	return hop(ctx, p, s, path);
+}

@@ -1,0 +1,165 @@
+// SPDX-License-Identifier: (MIT OR GPL-2.0-only)
+// Bytes and addresses. A field of variable size is read and written as a wider
+// word that ends where the field does. That takes no loop, and stays within the
+// frame because the Ethernet header lies in front.
+#pragma once
+
+#include "base.h"
+
+enum {
+	MAC_LEN = 6,
+	ETHERNET_LEN = 14,
+	VLAN_TAG_LEN = 4,
+	VLAN_ID_MASK = 0x0fff,
+	ETHERTYPE_IPV6 = 0x86dd,
+	ETHERTYPE_LOWPAN = 0xa0ed, // RFC 7973
+	ETHERTYPE_VLAN = 0x8100,
+
+	// Ethernet pads a shorter payload, and IPHC has no length to tell that by.
+	MIN_LOWPAN_LEN = 46,
+};
+
+// RFC 8200.
+enum {
+	ADDR_LEN = 16,
+	IPV6_LEN = 40,
+	PAYLOAD_LEN_AT = 4,
+	NEXT_HEADER_AT = 6,
+	HOP_LIMIT_AT = 7,
+	SRC_AT = 8,
+	DST_AT = 24,
+	FLOW_LABEL_MASK = 0xfffff,
+	EXTENSION_UNIT = 8,
+	ROUTING_TYPE_AT = 2,
+	SEGMENTS_LEFT_AT = 3,
+	ROUTING_TYPE_RPL = 3, // RFC 6554 §3
+	UDP_LEN = 8,
+	ICMP_MIN_LEN = 4,
+};
+
+enum {
+	PROTO_HOP_BY_HOP = 0,
+	PROTO_TCP = 6,
+	PROTO_UDP = 17,
+	PROTO_IPV6 = 41,
+	PROTO_ROUTING = 43,
+	PROTO_FRAGMENT = 44,
+	PROTO_AUTH = 51,
+	PROTO_ICMP = 58,
+	PROTO_NONE = 59,
+	PROTO_DESTINATION = 60,
+};
+
+enum { ICMP_RS = 133, ICMP_NA = 136, ICMP_RPL = 155, ICMP_DAR = 157, ICMP_DAC = 158 };
+
+// RFC 3168 §5.
+enum { NOT_ECT = 0, ECT1 = 1, ECT0 = 2, CE = 3, ECN_MASK = 3 };
+
+// The RPL Option (RFC 6553 §3, RFC 9008 §4.2).
+enum {
+	RPI_DISCARD = 0x63,
+	RPI_SKIP = 0x23,
+	RPI_DATA_LEN = 4,
+	RPI_HEADER_LEN = 8,
+
+	RPI_DOWN = 0x80,
+	RPI_RANK_ERROR = 0x40,
+	RPI_FORWARDING_ERROR = 0x20,
+	RPI_FLAGS_MASK = 0xe0,
+};
+
+// frame_at returns size bytes at an offset in the frame, or NULL.
+INLINE u8 *frame_at(struct xdp_md *ctx, u64 at, u64 size)
+{
+	OPAQUE(at);
+	u8 *b = (u8 *)(long)ctx->data + (at & 0x7fff);
+	u8 *end = b + size;
+	OPAQUE(end);
+	if (unlikely(end > (u8 *)(long)ctx->data_end))
+		return NULL;
+	__builtin_assume(b != NULL);
+	return b;
+}
+
+INLINE u16 be16(const u8 *b) { return __builtin_bswap16(*(const u16 *)b); }
+INLINE u32 be32(const u8 *b) { return __builtin_bswap32(*(const u32 *)b); }
+INLINE u64 be64(const u8 *b) { return __builtin_bswap64(*(const u64 *)b); }
+
+INLINE void put_be16(u8 *b, u16 v) { *(u16 *)b = __builtin_bswap16(v); }
+INLINE void put_be32(u8 *b, u32 v) { *(u32 *)b = __builtin_bswap32(v); }
+INLINE void put_be64(u8 *b, u64 v) { *(u64 *)b = __builtin_bswap64(v); }
+
+// read_before reads the 8 bytes that end at an offset, as a number.
+INLINE bool read_before(struct xdp_md *ctx, u64 end, u64 *v)
+{
+	const u8 *b = frame_at(ctx, end - 8, 8);
+	if (!b)
+		return false;
+	*v = be64(b);
+	return true;
+}
+
+// put_before writes the last n bytes of v to end at an offset, and returns where
+// they start. It spoils the bytes in front, so headers are written last to first.
+INLINE u64 put_before(struct xdp_md *ctx, u64 end, u64 v, u64 n)
+{
+	u8 *b = frame_at(ctx, end - 8, 8);
+	if (b)
+		put_be64(b, v);
+	return end - n;
+}
+
+// read_mac returns an Ethernet address, from 8 bytes, in the order of memory.
+INLINE u64 read_mac(const u8 *b) { return *(const u64 *)b << 16 >> 16; }
+
+INLINE bool is_group(u64 mac) { return mac & 1; }
+
+// mac_iid returns the interface identifier of RFC 2464 §4.
+INLINE u64 mac_iid(u64 mac)
+{
+	u64 v = __builtin_bswap64(mac);
+	return (v >> 40 << 40 | 0xfffeull << 24 | (v >> 16 & 0xffffff)) ^ 0x02ull << 56;
+}
+
+INLINE struct addr read_addr(const u8 *b) { return (struct addr){be64(b), be64(b + 8)}; }
+
+INLINE void put_addr(u8 *b, struct addr a)
+{
+	put_be64(b, a.hi);
+	put_be64(b + 8, a.lo);
+}
+
+INLINE bool same(struct addr a, struct addr b) { return ((a.hi ^ b.hi) | (a.lo ^ b.lo)) == 0; }
+
+// is_routable is false for multicast, link-local and ::/64.
+INLINE bool is_routable(struct addr a) { return a.hi != 0 && a.hi >> 56 != 0xff && a.hi >> 54 != 0xfe80 >> 6; }
+
+// blend returns the bits of a that mask keeps, and the other bits of b.
+INLINE struct addr blend(struct addr a, struct addr b, struct addr mask)
+{
+	return (struct addr){b.hi ^ ((a.hi ^ b.hi) & mask.hi), b.lo ^ ((a.lo ^ b.lo) & mask.lo)};
+}
+
+#define LOW_BYTES(n) (~0ull >> (64 - 8 * (n)))
+#define SUFFIX(n) [n] = {0, LOW_BYTES(n)}, [8 + (n)] = {LOW_BYTES(n), ~0ull}
+
+static const struct addr suffix_masks[32] = {
+	SUFFIX(1), SUFFIX(2), SUFFIX(3), SUFFIX(4), SUFFIX(5), SUFFIX(6), SUFFIX(7), SUFFIX(8),
+};
+
+// suffix_mask covers the last n bytes of an address.
+INLINE struct addr suffix_mask(u64 n)
+{
+	OPAQUE(n);
+	return suffix_masks[n & 31];
+}
+
+// coalesce replaces the last n bytes of a with those at an offset (RFC 8138 §4.3.1).
+INLINE bool coalesce(struct xdp_md *ctx, struct addr *a, u64 at, u64 n)
+{
+	const u8 *b = frame_at(ctx, at + n - ADDR_LEN, ADDR_LEN);
+	if (!b)
+		return false;
+	*a = blend(read_addr(b), *a, suffix_mask(n));
+	return true;
+}
