@@ -233,7 +233,7 @@ func (f *Forwarder) linkFor(in *tables.InstanceEntry, src, dst wire.MAC) *lowpan
 	link := &f.link
 	link.Contexts, link.SrcIID, link.DstIID = f.t.Contexts[:f.t.NContexts], src.IID(), dst.IID()
 	if in != nil {
-		link.Root, link.RPIType = in.Root, in.RPIType
+		link.Root, link.RPIType, link.NonStoring = in.Root, in.RPIType, !in.Storing
 	}
 	return link
 }
