@@ -16,6 +16,8 @@ const (
 	prime5 = 0x27d4eb2f165667c5
 )
 
+const goldenRatio = 0x9e3779b9
+
 // hash is XXH64 of a key's two halves, each little-endian. It is written out for
 // that one size, as it is in the XDP program.
 func hash(key wire.Addr, seed uint64) uint64 {
@@ -27,9 +29,10 @@ func hash(key wire.Addr, seed uint64) uint64 {
 	return h ^ h>>32
 }
 
-// probe returns the i-th bucket of a key's sequence, by double hashing.
+// probe returns the i-th bucket of a key's sequence, by double hashing. The square
+// term spreads a sequence whose step is less than a bucket.
 func (s *shared) probe(h uint64, i uint32) *bucket {
-	position := uint32(h) + i*(uint32(h>>32)|1)
+	position := uint32(h) + i*(uint32(h>>32)|1) + i*i*goldenRatio
 	return &s.buckets[uint64(position)*uint64(len(s.buckets))>>32]
 }
 

@@ -116,6 +116,11 @@ INLINE int end_segment(struct xdp_md *ctx, struct packet *p, const struct snapsh
 	struct addr next = p->dst;
 	if ((c->hops > 1 && !second_hop(ctx, c, &next)) || s->role != ROLE_ROUTER || is_own(s, next))
 		return HAND_OVER;
+	// A route that names this node again needs the loop check of RFC 6554 §4.2.
+	FOR_EACH_INSTANCE(in, s) {
+		if (c->hops > 2 && names_again(ctx, c, &in->address))
+			return HAND_OVER;
+	}
 	const struct path *path = path_of(find_neighbor(next));
 	if (!path)
 		return HAND_OVER;
@@ -149,8 +154,8 @@ GLOBAL int receive_chain(struct xdp_md *ctx, struct packet *p, const struct snap
 
 	if (is_own(s, c->dst))
 		return end_segment(ctx, p, s, c);
-	if (c->route_len && !in->storing)
-		return REASON_BAD_ROUTE; // §5.6: source routes are strict
+	if (c->route_len && !in->storing && !same(c->dst, in->root))
+		return REASON_BAD_ROUTE; // §5.6: the routes that lead down are strict
 	if (s->role == ROLE_ROUTER && c->has_rpi) {
 		TRY(check_rpi(in, &c->rpi));
 		const struct path *path = next_hop(s, in, c->dst, &c->rpi);

@@ -30,6 +30,7 @@ enum {
 
 	// Longer routes are left to Go.
 	MAX_SRH_HEADERS = 32,
+	MAX_ROUTE_HOPS = MAX_HOPS + 1,
 	MAX_ROUTE_LEN = 255,
 };
 
@@ -131,6 +132,29 @@ INLINE bool second_hop(struct xdp_md *ctx, const struct chain *c, struct addr *h
 	u64 size = srh_entry_len(h), after_first = c->route_at + LORH_LEN + size;
 	*hop = c->dst;
 	return srh_count(h) > 1 ? coalesce(ctx, hop, after_first, size) : coalesce_first(ctx, hop, after_first);
+}
+
+// names_again reports whether a hop after the first of c's route is a, or may be.
+GLOBAL int names_again(struct xdp_md *ctx, const struct chain *c, const struct addr *a)
+{
+	if (!c || !a || c->hops > MAX_ROUTE_HOPS)
+		return true;
+	struct addr hop = c->src;
+	u64 at = c->route_at, left = 0, size = 0;
+#pragma nounroll
+	for (u32 i = 0; i < MAX_ROUTE_HOPS && i < c->hops; i++, left--, at += size) {
+		if (left == 0) {
+			const u8 *h = frame_at(ctx, at, LORH_LEN);
+			if (!h)
+				return true;
+			left = srh_count(h);
+			size = srh_entry_len(h);
+			at += LORH_LEN;
+		}
+		if (!coalesce(ctx, &hop, at, size) || (i > 0 && same(hop, *a)))
+			return true;
+	}
+	return false;
 }
 
 // A route that has been taken out of its frame. It is bytes[start:end].

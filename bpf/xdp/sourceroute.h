@@ -2,6 +2,7 @@
 // The RPL Source Route Header (RFC 6554).
 #pragma once
 
+#include "border.h"
 #include "send.h"
 
 enum {
@@ -50,6 +51,21 @@ INLINE int parse_rh3(struct xdp_md *ctx, const struct packet *p, struct rh3 *h)
 	return (h->count - 1) * h->inner_len == inner && h->count <= MAX_RH3_ADDRESSES ? GO_ON : HAND_OVER;
 }
 
+// inspect_after_route is inspect for a packet whose RH3 is about to be consumed.
+INLINE int inspect_after_route(struct xdp_md *ctx, struct packet *p, const struct snapshot *s)
+{
+	u16 at = p->at;
+	const u8 *b = frame_at(ctx, at, RH3_FIXED_LEN);
+	if (!b)
+		return HAND_OVER;
+	p->at += extension_len(PROTO_ROUTING, b);
+	p->next = b[0];
+	int reason = inspect(ctx, p, s);
+	p->at = at;
+	p->next = PROTO_ROUTING;
+	return reason;
+}
+
 // follow_route sends a packet to the next hop of its RH3, which has segments left
 // (§4.2). A route that names this node at all may loop, and is left to Go.
 GLOBAL int follow_route(struct xdp_md *ctx, struct packet *p, const struct snapshot *s, u32 left)
@@ -70,8 +86,8 @@ GLOBAL int follow_route(struct xdp_md *ctx, struct packet *p, const struct snaps
 	if (!coalesce(ctx, &p->dst, p->at + entry, len) || !is_routable(p->dst))
 		return HAND_OVER;
 	const struct path *path = path_of(find_neighbor(p->dst));
-	if (path && path->way.kind == WAY_LEAF && left > 1)
-		return REASON_ROUTE_ACROSS_BORDER;
+	if (path && path->way.kind == WAY_LEAF)
+		TRY(left > 1 ? REASON_ROUTE_ACROSS_BORDER : inspect_after_route(ctx, p, s));
 	p->rpi.rank = instance_at(s, p->slot)->dag_rank;
 	int reason = hop(ctx, p, s, path);
 	if (reason != REASON_FORWARDED)

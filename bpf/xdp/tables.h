@@ -90,10 +90,12 @@ GLOBAL u32 find(u64 hi, u64 lo, u32 want, u32 others)
 	if (!d)
 		return 0;
 	u64 h = hash(hi, lo, d->seed);
-	u32 position = h, step = h >> 32 | 1, best = 0;
+	const u32 golden_ratio = 0x9e3779b9;
+	u32 best = 0;
 	others |= 1 << want;
 #pragma nounroll
-	for (int i = 0; i < MAX_PROBES; i++, position += step) {
+	for (u32 i = 0; i < MAX_PROBES; i++) {
+		u32 position = h + i * (h >> 32 | 1) + i * i * golden_ratio;
 		u64 n = (u64)position * d->n_buckets >> 32;
 		const struct bucket *b = block_at(d, d->buckets + n * sizeof(*b), sizeof(*b));
 		if (!b)

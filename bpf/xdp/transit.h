@@ -2,6 +2,7 @@
 // Forwarding for another node by the RPI (RFC 6550 §11.2.2).
 #pragma once
 
+#include "border.h"
 #include "send.h"
 
 // check_rpi marks a packet whose direction does not fit its sender's rank. A second
@@ -45,6 +46,8 @@ GLOBAL int transit(struct xdp_md *ctx, struct packet *p, const struct snapshot *
 	// On the way up a packet without an RPI gets one, in a tunnel (§11.2.2.1).
 	if (!p->rpi_type && path && path->way.kind == WAY_UP)
 		return encapsulate(ctx, p, s, path);
+	if (path && path->way.kind == WAY_LEAF)
+		TRY(inspect(ctx, p, s));
 	p->rpi.rank = in->dag_rank;
 	return hop(ctx, p, s, path);
 }
