@@ -59,7 +59,7 @@ var rootCases = []testCase{
 		out:    plain(A, C, ipv6(A, C, 64, rpi(down, 0), inner(datagram(X, J, 63).with(0xba, 0))).with(0x02, 0)),
 	},
 	{
-		name: "root/cuts the link's padding off", at: A, xdp: true,
+		name: "root/cuts the link's padding off", at: A,
 		in:     fromOutside(ipv6(X, G, 64)),
 		reason: tables.ReasonForwarded, out: downToE(ipv6(X, G, 62)),
 	},

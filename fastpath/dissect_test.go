@@ -1,6 +1,7 @@
 package fastpath_test
 
 import (
+	"cmp"
 	"encoding/binary"
 	"net/netip"
 	"slices"
@@ -33,6 +34,9 @@ type header struct {
 	hasRH3  bool // consumed or not
 	hasSRH  bool
 }
+
+// final returns the end of a header's route.
+func (h header) final() netip.Addr { return append([]netip.Addr{h.Dst}, h.Ahead...)[len(h.Ahead)] }
 
 type rplInfo struct {
 	Flags, Instance byte
@@ -160,6 +164,8 @@ func (d *dissection) readCompressed(c cursor, linkSrc, linkDst netip.Addr) {
 				h.Dst = A.Addr
 			}
 			route(netip.Addr{})
+			outer := d.innermost()
+			linkSrc, linkDst = outer.Src, cmp.Or(outer.final(), linkDst) // §5.2.3
 		default:
 			c.take(int(first & 0x1f))
 		}

@@ -3,6 +3,7 @@ package fastpath_test
 import (
 	"testing"
 
+	"rplfwd/internal/need"
 	"rplfwd/internal/rig"
 )
 
@@ -10,6 +11,10 @@ import (
 // second also fails wherever XDP differs from the Go loop.
 func onBothEngines(t *testing.T, test func(t *testing.T, engine rig.Engine, hasXDP bool)) {
 	t.Run("go", func(t *testing.T) { test(t, rig.Go, false) })
+	t.Run("xdp", func(t *testing.T) {
+		need.Root(t)
+		test(t, rig.XDP, true)
+	})
 }
 
 // A form is one way for a mesh to carry its packets.

@@ -71,6 +71,9 @@ func (f *Forwarder) fromHost(p *packet) tables.Reason {
 		if in := f.defaultInstance(); in != nil && in.Address == src {
 			p.instance = in
 		}
+		if reason, ok := f.inspect(p); !ok {
+			return reason
+		}
 		ip.SetFlowLabel(0) // so that it compresses (RFC 9008 §8.2.1)
 		return f.originate(p)
 	}

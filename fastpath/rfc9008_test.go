@@ -163,7 +163,7 @@ func (w *watcher) see(d dissection) (added, modified, removed, untouched []strin
 		if o.isTunnel {
 			now[artifact{o, "IP6-IP6"}] = h.Dst.String()
 			if w.held[artifact{o, "IP6-IP6"}] == "" {
-				w.tunnelEnds = append(w.tunnelEnds, append([]netip.Addr{h.Dst}, h.Ahead...)[len(h.Ahead)])
+				w.tunnelEnds = append(w.tunnelEnds, h.final())
 			}
 		}
 		if h.RPI != nil {
