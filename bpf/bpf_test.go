@@ -1,4 +1,4 @@
-package bpf
+package bpf_test
 
 import (
 	"errors"
@@ -9,6 +9,7 @@ import (
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 
+	"rplfwd/bpf"
 	"rplfwd/internal/lab"
 	"rplfwd/internal/lab/labtest"
 	"rplfwd/internal/need"
@@ -20,17 +21,17 @@ import (
 // A test run arrives on the loopback device.
 const testDevice, otherDevice = 1, 2
 
-func load(t *testing.T) *Datapath {
+func load(t *testing.T) *bpf.Datapath {
 	t.Helper()
 	need.Root(t)
-	d, err := Load(rig.Limits)
+	d, err := bpf.Load(rig.Limits)
 	labtest.Must(t, err)
 	t.Cleanup(func() { labtest.Must(t, d.Close()) })
 	return d
 }
 
 // loadRoot returns the root of RFC 9008 Figure 3, with one port on the test device.
-func loadRoot(t *testing.T, port int) (*Datapath, *tables.Writer) {
+func loadRoot(t *testing.T, port int) (*bpf.Datapath, *tables.Writer) {
 	t.Helper()
 	d := load(t)
 	tab, err := tables.NewIn(d.Memory(), rig.Limits, 1)
@@ -57,7 +58,7 @@ func fromB(next uint8, payload ...byte) []byte {
 }
 
 // flood runs a frame n times on one CPU, and returns the counts so far.
-func flood(t *testing.T, d *Datapath, frame []byte, n uint32) *tables.Counters {
+func flood(t *testing.T, d *bpf.Datapath, frame []byte, n uint32) *tables.Counters {
 	t.Helper()
 	runtime.LockOSThread() // and the thread ends with the test
 	var allowed, one unix.CPUSet
@@ -140,7 +141,7 @@ func TestEmptyMemoryPassesEverything(t *testing.T) {
 
 func TestAttach(t *testing.T) {
 	_, ns := labtest.New(t, "router")
-	attach := func(d *Datapath, name string) (mode string, err error) {
+	attach := func(d *bpf.Datapath, name string) (mode string, err error) {
 		device, err := ns[0].Interface(name)
 		labtest.Must(t, err)
 		err = ns[0].Do(func() error {
@@ -167,10 +168,10 @@ func TestAttach(t *testing.T) {
 
 func TestSocketsFitTheirMap(t *testing.T) {
 	d := load(t)
-	if got := d.objects.Sockets.MaxEntries(); got != tables.MaxPorts*MaxQueues {
-		t.Errorf("the program has room for %d sockets, and the loader for %d", got, tables.MaxPorts*MaxQueues)
+	if got := d.SocketSlots(); got != tables.MaxPorts*bpf.MaxQueues {
+		t.Errorf("the program has room for %d sockets, and the loader for %d", got, tables.MaxPorts*bpf.MaxQueues)
 	}
-	for _, place := range [][2]int{{-1, 0}, {tables.MaxPorts, 0}, {0, -1}, {0, MaxQueues}} {
+	for _, place := range [][2]int{{-1, 0}, {tables.MaxPorts, 0}, {0, -1}, {0, bpf.MaxQueues}} {
 		if d.SetSocket(place[0], place[1], 0) == nil {
 			t.Errorf("port and queue %v were taken", place)
 		}
@@ -181,7 +182,7 @@ func TestSocketsFitTheirMap(t *testing.T) {
 func TestMillionsOfRoutesLoad(t *testing.T) {
 	need.Root(t)
 	limits := tables.Limits{Routes: 4 << 20, Paths: 1 << 16, Neighbors: 1 << 10}
-	d, err := Load(limits)
+	d, err := bpf.Load(limits)
 	labtest.Must(t, err)
 	defer d.Close()
 	tab, err := tables.NewIn(d.Memory(), limits, 1)

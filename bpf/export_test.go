@@ -1,0 +1,3 @@
+package bpf
+
+func (d *Datapath) SocketSlots() uint32 { return d.objects.Sockets.MaxEntries() }
