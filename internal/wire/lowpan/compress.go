@@ -53,13 +53,14 @@ func Compress(buf *wire.Buffer, link *Link, s *Scratch) bool {
 			h.NextHeader, at = rh[0], at+len(rh)
 		}
 	}
-	if rpi == nil && len(route) == 1 {
+	// Expanding would repair a misplaced Hop-by-Hop header, and so hide the fault.
+	if rpi == nil && len(route) == 1 || h.NextHeader == wire.ProtoHopByHop {
 		return false
 	}
 
 	var inner IPHC
 	if takeInner(&inner, &h, packet[at:]) {
-		if len(route) == 1 && isImplied(route[0], rpi, inner.Dst, link.Root) {
+		if len(route) == 1 && isImplied(route[0], rpi, inner.Dst, link) {
 			route = nil
 		}
 		n := PutTunnel(s.headers[:], h.Src, link.Root, h.HopLimit, rpi, route)
@@ -79,7 +80,7 @@ func takeRPI(h *IPHC, after []byte) (wire.RPI, bool) {
 		return wire.RPI{}, false
 	}
 	option := wire.LoneRPI(after)
-	if option == nil || option.RPI().Flags&^wire.RPIFlagsMask != 0 {
+	if option == nil || after[0] == wire.ProtoHopByHop || option.RPI().Flags&^wire.RPIFlagsMask != 0 {
 		return wire.RPI{}, false
 	}
 	h.NextHeader = after[0]
@@ -103,11 +104,11 @@ func takeInner(inner, outer *IPHC, payload []byte) bool {
 }
 
 // isImplied reports whether a tunnel's destination may be left out (RFC 8138 §7).
-func isImplied(dst wire.Addr, rpi *wire.RPI, innerDst, root wire.Addr) bool {
+func isImplied(dst wire.Addr, rpi *wire.RPI, innerDst wire.Addr, link *Link) bool {
 	if rpi.Has(wire.RPIDown) {
-		return dst == innerDst
+		return dst == innerDst && !link.NonStoring
 	}
-	return dst == root
+	return dst == link.Root
 }
 
 // wrap compresses the inner packet h, which lies at an offset, behind a chain. Its

@@ -13,13 +13,14 @@ const (
 )
 
 // Expand turns the 6LoWPAN packet in buf into plain IPv6. If that fails, buf is
-// as it was.
+// as it was. A packet with the uncompressed dispatch comes out unchecked, with any
+// padding that it had.
 func Expand(buf *wire.Buffer, link *Link, s *Scratch) error {
 	var first Chain
 	if err := first.ParseFirst(buf.Bytes()); err != nil {
 		return err
 	}
-	if b := buf.Bytes()[first.End:]; len(b) > 0 && b[0] == DispatchIPv6 && first.IsEmpty() {
+	if b := buf.Bytes(); first.End < len(b) && b[first.End] == DispatchIPv6 && b[0] != Page1 {
 		buf.Start += first.End + 1
 		return nil
 	}
@@ -87,13 +88,22 @@ func (e *expansion) run(buf *wire.Buffer, first *Chain) error {
 			return err
 		}
 	}
+	inner := e.written
 	if err := e.writeInner(&chains[tunnels], &h); err != nil {
 		return err
 	}
+	next := e.written
+	hasOptions := h.NextHeader == wire.ProtoHopByHop && !chains[tunnels].IsEmpty()
 	if h.NHC {
-		if err := e.expandNHCs(&h); err != nil {
-			return err
-		}
+		err = e.expandNHCs(&h)
+	} else if hasOptions {
+		err = e.copyOptions()
+	}
+	if err != nil {
+		return err
+	}
+	if hasOptions {
+		hoistOptions(e.scratch.headers[inner:e.written], next-inner)
 	}
 	if !buf.Splice(0, e.read, e.scratch.headers[:e.written]) {
 		return ErrRoom
@@ -225,7 +235,7 @@ func (e *expansion) expandNHCs(h *IPHC) error {
 			return err
 		case wire.ProtoIPv6:
 			e.read++
-			e.srcIID, e.dstIID = e.src.Lo, e.dst.Lo
+			e.srcIID, e.dstIID = h.Src.Lo, h.Dst.Lo
 			if err := e.readIPHC(h); err != nil {
 				return err
 			}

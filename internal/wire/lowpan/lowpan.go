@@ -52,6 +52,10 @@ type Link struct {
 	// Root and RPIType are the DODAG's (RFC 8138 §4.3.2, RFC 9008 §4.3).
 	Root    wire.Addr
 	RPIType uint8
+
+	// NonStoring makes Compress spell out the end of every tunnel that goes down,
+	// since that mode implies none (RFC 8138 §7).
+	NonStoring bool
 }
 
 func (l *Link) context(id uint8) *Context {
