@@ -1,0 +1,3 @@
+package testdata
+
+func TestInTestdata() {}
