@@ -70,3 +70,18 @@ func TestOverflowingKeys(t *testing.T) {
 		}
 	}
 }
+
+// Plain double hashing fails this: for one seed in a hundred, some key's step is so
+// small that all its probes hit the same full bucket.
+func TestEverySeedReachesTheLimit(t *testing.T) {
+	const routes = 1000
+	for seed := range uint64(1000) {
+		tables, err := New(Limits{Routes: routes}, seed*prime1)
+		must(t, err)
+		for i := range uint64(routes) {
+			if err := tables.Writer().put(wire.Addr{Hi: 1, Lo: i}, spaceHost, 1); err != nil {
+				t.Fatalf("seed %d, key %d: %v", seed, i, err)
+			}
+		}
+	}
+}

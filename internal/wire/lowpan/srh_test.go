@@ -47,6 +47,21 @@ func TestAppendixLifeCycle(t *testing.T) {
 	}
 }
 
+// RFC 8138 §5.5.
+func TestPoppingRules(t *testing.T) {
+	for _, c := range []struct{ name, before, after string }{
+		{"several entries", "8101 0a0a 0b0b 8000 0c", "8001 0b0b 8000 0c"},
+		{"the last header", "8001 0a0a", ""},
+		{"an equal type follows", "8001 0a0a 8101 0b0b 0c0c", "8101 0b0b 0c0c"},
+		{"a greater type follows", "8000 0a 8101 0b0b 0c0c", "8101 0b0b 0c0c"},
+		{"a lesser type follows", "8001 0a0a 8100 0b 0c", "8001 0a0b 8000 0c"},
+	} {
+		if got := popped(hex(c.before)); !bytes.Equal(got, hex(c.after)) {
+			t.Errorf("%s: got %x, want %s", c.name, got, c.after)
+		}
+	}
+}
+
 // RFC 8138 §5.1 and §5.5, where each type is shorter than the one before.
 func TestAllFiveTypes(t *testing.T) {
 	route := Route(hex("8004 fd001111111111111111111111111111 8003 2222222222222222 8002 33333333 8001 4444 8100 55 66"))
