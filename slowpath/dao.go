@@ -1,0 +1,204 @@
+package slowpath
+
+import (
+	"net/netip"
+	"slices"
+
+	"rplfwd/internal/wire/nd"
+	"rplfwd/internal/wire/rpl"
+	"rplfwd/slowpath/internal/rib"
+)
+
+// receiveDAO follows RFC 6550 §9.7 and §9.8. The DAO-ACK waits for the registrar's
+// word on every target that has the X flag.
+func (e *Engine) receiveDAO(m *envelope, dao *rpl.DAO) verdict {
+	d, storing := e.memberOf(dao.Instance, dao.DODAGID), m.isLocal()
+	switch {
+	case d == nil:
+		return otherInstance
+	case !d.isRouter() || storing && !d.mop.Storing() || !storing && !d.isRoot():
+		return notForRole
+	case !d.joined():
+		return notJoined
+	case m.dst.IsMulticast() || d.parent != nil && m.link == d.parent.link:
+		return unexpected
+	case len(dao.Groups) == 0 || !storing && (!isRoutable(m.src) || !namesParents(dao)):
+		return malformed
+	}
+
+	r := &reply{d: d, to: m.sender(), dao: dao, storing: storing, awaited: 1}
+	for _, g := range dao.Groups {
+		if len(g.Transits) == 0 { // as some stacks send it
+			g.Transits = []rpl.Transit{{PathLifetime: d.config.DefaultLifetime}}
+		}
+		for _, target := range g.Targets {
+			if target.Raw != "" {
+				d.logf(Warning, "the target %v from %v has a ROVR of unknown size", target.Prefix, m.src) // RFC 9010 §11
+			}
+			// The transit that is learned last is used, and the first is preferred.
+			for _, transit := range slices.Backward(g.Transits) {
+				r.awaited++
+				if storing {
+					r.add(d.acceptFromChild(m.sender(), target, transit))
+				} else {
+					r.noteParent(target, transit)
+					d.acceptAtRoot(m.sender(), target, transit, r.add)
+				}
+			}
+		}
+	}
+	r.add(rpl.StatusAccepted)
+	return taken
+}
+
+func namesParents(dao *rpl.DAO) bool {
+	return !slices.ContainsFunc(dao.Groups, func(g rpl.Group) bool {
+		return len(g.Transits) == 0 || slices.ContainsFunc(g.Transits, func(t rpl.Transit) bool { return !isRoutable(t.Parent) })
+	})
+}
+
+// A reply gathers the outcomes of a DAO's targets into one DAO-ACK.
+type reply struct {
+	d       *dodag
+	to      peer
+	dao     *rpl.DAO
+	storing bool
+	parent  netip.Addr // that the sender names as its own
+	status  rpl.Status
+	awaited int
+}
+
+func (r *reply) noteParent(target rpl.Target, transit rpl.Transit) {
+	if !transit.External && target.Prefix == hostPrefix(r.to.addr) {
+		r.parent = transit.Parent
+	}
+}
+
+// add takes one outcome. The first rejection stands for the whole DAO.
+func (r *reply) add(status rpl.Status) {
+	if !r.status.Rejected() && status != rpl.StatusAccepted {
+		r.status = status
+	}
+	if r.awaited--; r.awaited > 0 || !r.dao.WantAck {
+		return
+	}
+	d, ack := r.d, &rpl.DAOAck{Instance: r.dao.Instance, Sequence: r.dao.Sequence, Status: r.status, DODAGID: r.dao.DODAGID}
+	if r.storing {
+		d.e.sendTo(r.to, ack)
+		return
+	}
+	// A node whose own route was rejected or withdrawn can still be answered, by
+	// the parent that it named.
+	if r.parent.IsValid() && !d.mop.Storing() {
+		if path, ok := d.rib.PathThrough(r.parent, r.to.addr, r.to.link); ok {
+			d.e.send(Packet{Way: Along, Path: path}, d.address, r.to.addr, routedHopLimit, ack)
+			return
+		}
+	}
+	d.route(r.to.addr, ack)
+}
+
+// acceptable reports whether a target may be routed away from this node.
+func (d *dodag) acceptable(t *rpl.Target) bool {
+	isOwn := func(other *dodag) bool {
+		return other.member && (t.Prefix == hostPrefix(other.address) || t.Prefix == hostPrefix(other.id)) ||
+			slices.ContainsFunc(other.cfg.External, func(p netip.Prefix) bool { return p.Masked() == t.Prefix })
+	}
+	return t.Kind == nd.KindUnicast && isRoutablePrefix(t.Prefix) && d.e.findDODAG(isOwn) == nil
+}
+
+func (d *dodag) acceptFromChild(from peer, target rpl.Target, transit rpl.Transit) rpl.Status {
+	a := &rib.Advert{
+		Target: target.Prefix, ROVR: target.ROVR, Via: rib.Via{Addr: from.addr, Link: from.link},
+		Sequence: transit.PathSequence, Lifetime: d.config.Lifetime(transit.PathLifetime),
+	}
+	switch {
+	case !d.acceptable(&target):
+		return rpl.StatusRejected
+	case transit.PathLifetime == rpl.NoPath:
+		d.rib.Withdraw(a)
+		return rpl.StatusAccepted
+	case d.rib.Stale(a):
+		// The DCO clears the old path, and tells a node that has restarted where its
+		// Path Sequence stood.
+		current, _ := d.rib.Lookup(a.Target)
+		d.clean(a.Via, rpl.Target{Prefix: a.Target}, current.Sequence, rpl.StatusMoved)
+		return rpl.StatusAccepted
+	}
+	status := d.learn(a, transit.Invalidate)
+	if !status.Rejected() {
+		d.relay(target, transit)
+	}
+	return status
+}
+
+// acceptAtRoot takes one target of a non-storing DAO (RFC 6550 §9.4), or one of
+// the root's own leaves.
+func (d *dodag) acceptAtRoot(from peer, target rpl.Target, transit rpl.Transit, done func(rpl.Status)) {
+	a := &rib.Advert{
+		Target: target.Prefix, ROVR: target.ROVR, Via: rib.Via{Addr: transit.Parent},
+		Sequence: transit.PathSequence, Lifetime: d.config.Lifetime(transit.PathLifetime),
+	}
+	switch {
+	case transit.External:
+		a.Kind = rib.External
+	case !target.Prefix.IsSingleIP():
+		a.Via.Addr = from.addr
+	case transit.Parent != from.addr || target.Prefix.Addr() == from.addr:
+		a.Kind = rib.Node
+	}
+	isOwnLeaf := !from.link.Addr.IsValid()
+	switch {
+	case !d.acceptable(&target),
+		a.Kind == rib.Node && (d.mop.Storing() || a.Target.Addr() == a.Via.Addr),
+		a.Kind != rib.Node && a.Via.Addr == d.address && !isOwnLeaf:
+		done(rpl.StatusRejected)
+	case d.rib.Stale(a):
+		done(rpl.StatusMoved)
+	case a.Kind == rib.Node && a.Via.Addr == d.address && a.Target.Addr() == from.addr && a.Lifetime > 0 &&
+		!d.e.learnNeighbor(from.addr, from.link, a.Lifetime):
+		done(rpl.StatusRejected)
+	case target.Proxy && target.ROVR.IsValid() && (target.Prefix.IsSingleIP() || target.Advertiser.IsValid()):
+		d.proxy(a, &target, done)
+	case a.Lifetime == 0:
+		d.rib.Withdraw(a)
+		done(rpl.StatusAccepted)
+	case d.e.registeredToOther(a):
+		done(rpl.StatusFromND(nd.StatusDuplicateAddress))
+	default:
+		d.noteProof(a)
+		done(d.learn(a, a.Kind == rib.External && a.ROVR.IsValid()))
+	}
+}
+
+// learn installs a route if there is room, and if asked to cleans up the paths
+// that it replaces (RFC 9009 §4.2, RFC 8505 §5.7).
+func (d *dodag) learn(a *rib.Advert, invalidate bool) rpl.Status {
+	if !d.hasRoom(a.Target) {
+		return rpl.StatusRejected
+	}
+	obsolete, err := d.rib.Learn(a)
+	if err != nil {
+		return rpl.StatusRejected
+	}
+	for _, old := range obsolete {
+		if invalidate && old.Kind != rib.Node && a.Target.IsSingleIP() || invalidate && old.Via.IsChild() {
+			d.cleanSoon(old.Via, rpl.Target{Prefix: a.Target, ROVR: a.ROVR})
+		}
+	}
+	return rpl.StatusAccepted
+}
+
+func (d *dodag) hasRoom(target netip.Prefix) bool {
+	_, exists := d.rib.Lookup(target)
+	return exists || d.e.routeCount() < d.e.cfg.Limits.Routes
+}
+
+func (e *Engine) routeCount() (n int) {
+	for _, d := range e.dodags {
+		if d.member {
+			n += d.rib.Len()
+		}
+	}
+	return n
+}

@@ -1,0 +1,205 @@
+package slowpath
+
+import (
+	"cmp"
+	"fmt"
+	"math"
+	"net/netip"
+	"slices"
+	"time"
+
+	"rplfwd/internal/wire/lowpan"
+	"rplfwd/internal/wire/nd"
+	"rplfwd/slowpath/internal/lollipop"
+	"rplfwd/slowpath/internal/timer"
+)
+
+// An authority is what RAs pass down from the root about the registrar
+// (RFC 6775 §8.1).
+type authority struct {
+	abro      nd.ABRO
+	legacy    bool // it knows only RFC 6775
+	protected bool // the A flag (RFC 8928 §4.5)
+}
+
+// ownAuthority is a root's, and what another node assumes until it hears an ABRO.
+func (d *dodag) ownAuthority() authority {
+	if !d.isRoot() {
+		return authority{abro: nd.ABRO{Address: d.id}}
+	}
+	return authority{abro: nd.ABRO{Version: 1, Address: cmp.Or(d.e.cfg.Registrar, d.id)}, protected: d.e.cfg.RequireAPND}
+}
+
+// inheritRA takes what a parent's RA says of the whole network.
+func (d *dodag) inheritRA(ra *nd.RA) {
+	e, old := d.e, d.authority
+	if ra.ABRO != nil && isRoutable(ra.ABRO.Address) {
+		// An RA has one ABRO, which may be that of another instance's root.
+		isOtherRoot := e.findDODAG(func(other *dodag) bool { return other.member && other.id != d.id && other.id == ra.ABRO.Address }) != nil
+		if ra.ABRO.Address == old.abro.Address && ra.ABRO.Version < old.abro.Version {
+			return // RFC 6775 §8.1.3
+		}
+		if !isOtherRoot {
+			d.authority = authority{*ra.ABRO, !ra.Capabilities.Has(nd.CapEDAR), ra.Capabilities.Has(nd.CapAPND)}
+		}
+	}
+	changed := d.authority != old
+	for _, c := range ra.Contexts {
+		changed = e.learnContext(c) || changed
+	}
+	if changed {
+		e.announce()
+	}
+}
+
+// contexts holds the IPHC contexts (RFC 6775 §7.2).
+type contexts [lowpan.MaxContexts]struct {
+	prefix   netip.Prefix
+	compress bool
+	expiry   timer.Timer // not pending for one that is assumed, or has expired
+}
+
+// assumeContext makes the first instance's prefix context 0, unless a 6CO has
+// said otherwise.
+func (e *Engine) assumeContext(prefix netip.Prefix) {
+	if c := &e.contexts[0]; !c.expiry.Pending() {
+		c.prefix, c.compress = prefix, true
+		e.w.SetContext(0, prefix, true)
+	}
+}
+
+// learnContext takes a 6CO (RFC 6775 §5.4.2), and reports whether it is news.
+func (e *Engine) learnContext(option nd.Context) bool {
+	c := &e.contexts[option.ID]
+	changed := c.prefix != option.Prefix || c.compress != option.Compress
+	if option.Lifetime == 0 {
+		c.expiry.Stop()
+		changed, c.prefix = c.prefix.IsValid(), netip.Prefix{}
+		e.w.DeleteContext(option.ID)
+		return changed
+	}
+	if c.prefix, c.compress = option.Prefix, option.Compress; changed {
+		e.w.SetContext(option.ID, c.prefix, c.compress)
+	}
+	e.clock.After(&c.expiry, time.Duration(option.Lifetime)*time.Minute, func() {
+		c.compress = false // §5.4.3
+		e.w.SetContext(option.ID, c.prefix, false)
+	})
+	return changed
+}
+
+// ra returns the node's Router Advertisement (RFC 8505 §6.1, RFC 9010 §9.2.2).
+func (e *Engine) ra(p *port) *nd.RA {
+	ra := &nd.RA{
+		RouterLifetime: uint16(e.cfg.Timers.RouterLifetime / time.Second), SourceLinkAddr: p.Addr,
+		Capabilities: nd.CapRouter | nd.CapRoutingRegistrar | nd.CapEARO,
+	}
+	if e.registry != nil {
+		ra.Capabilities |= nd.CapBorderRouter
+	}
+	for _, d := range e.dodags {
+		if !d.serves() {
+			continue
+		}
+		if ra.ABRO == nil {
+			ra.ABRO = &d.authority.abro
+			if !d.authority.legacy {
+				ra.Capabilities |= nd.CapEDAR
+			}
+			if d.authority.protected {
+				ra.Capabilities |= nd.CapAPND
+			}
+		}
+		// The prefix is not on-link: all of a leaf's packets go to its router.
+		pio := nd.PrefixInfo{
+			Prefix: d.pio.Prefix, Autonomous: d.pio.Autonomous, ValidLifetime: d.pio.ValidLifetime, PreferredLifetime: d.pio.PreferredLifetime,
+		}
+		if pio.Prefix.IsValid() && !slices.Contains(ra.Prefixes, pio) {
+			ra.Prefixes = append(ra.Prefixes, pio)
+		}
+	}
+	for id := range e.contexts {
+		if c := &e.contexts[id]; c.prefix.IsValid() {
+			lifetime := cmp.Or(minutes(c.expiry.Left()), math.MaxUint16)
+			ra.Contexts = append(ra.Contexts, nd.Context{Prefix: c.prefix, ID: uint8(id), Compress: c.compress, Lifetime: lifetime})
+		}
+	}
+	return ra
+}
+
+// receiveRS answers by unicast (RFC 6775 §6.3). There are no periodic RAs: a node
+// solicits again before its router's lifetime ends.
+func (e *Engine) receiveRS(m *envelope, _ *nd.RS) verdict {
+	const minDelayBetweenRAs = 3 * time.Second // RFC 4861 §10
+	p := e.ports[m.link.Port]
+	switch {
+	case !e.cfg.Role.routes():
+		return notForRole
+	case !e.serves():
+		return notJoined
+	case m.src.IsUnspecified():
+		e.announceOn(p, minDelayBetweenRAs)
+	default:
+		e.sendTo(m.sender(), e.ra(p))
+	}
+	return taken
+}
+
+// announce multicasts an RA, since the node has begun to serve or has news.
+func (e *Engine) announce() {
+	for _, p := range e.meshPorts() {
+		e.announceOn(p, 0)
+	}
+}
+
+func (e *Engine) announceOn(p *port, within time.Duration) {
+	e.clock.Within(&p.advertisement, within, func() {
+		if e.serves() {
+			e.multicast(p, allNodes, e.ra(p))
+		}
+	})
+}
+
+// sendFinalRA says that this node is a router no more (RFC 4861 §6.2.5).
+func (e *Engine) sendFinalRA() {
+	for _, p := range e.meshPorts() {
+		e.multicast(p, allNodes, &nd.RA{SourceLinkAddr: p.Addr, Capabilities: nd.CapRouter | nd.CapRoutingRegistrar | nd.CapEARO})
+	}
+}
+
+// A series of Registration Refresh Requests, by the defaults of RFC 9685 §7.3.
+const (
+	refreshFirstTID = 252
+	refreshSeries   = 4
+	refreshInterval = time.Second
+	refreshPeriod   = 10 * time.Second
+)
+
+// startRefreshRequests tells the neighbours that this router has no bindings.
+func (e *Engine) startRefreshRequests() {
+	e.refreshTID = refreshFirstTID
+	e.clock.After(&e.refreshTimer, 0, func() { e.sendRefreshRequest(refreshSeries) })
+}
+
+// RequestRefresh asks the neighbours of a root or router to register again.
+func (e *Engine) RequestRefresh() error {
+	switch {
+	case e.stopped:
+		return errStopped
+	case !e.cfg.Role.routes():
+		return fmt.Errorf("a %v takes no registrations", e.cfg.Role)
+	}
+	e.sendRefreshRequest(refreshSeries)
+	return nil
+}
+
+func (e *Engine) sendRefreshRequest(left int) {
+	earo := &nd.EARO{Status: nd.StatusRefreshRequest, HasTID: true, TID: e.refreshTID, ROVR: e.rovr}
+	e.refreshTID = lollipop.Next(e.refreshTID)
+	for _, p := range e.meshPorts() {
+		e.multicast(p, allNodes, &nd.NA{Router: true, Target: p.linkLocal, EARO: earo})
+	}
+	if left > 1 {
+		e.clock.After(&e.refreshTimer, refreshInterval, func() { e.sendRefreshRequest(left - 1) })
+	}
+}

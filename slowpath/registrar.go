@@ -1,0 +1,119 @@
+package slowpath
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+
+	"rplfwd/internal/wire/nd"
+	"rplfwd/slowpath/internal/lollipop"
+	"rplfwd/slowpath/internal/registry"
+	"rplfwd/slowpath/internal/rib"
+)
+
+// receiveDAR is the 6LBR of RFC 6775 §8.2.4 and RFC 8505 §5.7. A root that is not
+// the registrar passes the request on, for routers that have heard no ABRO.
+func (e *Engine) receiveDAR(m *envelope, dar *nd.DAR) verdict {
+	d := e.dodagAt(m.dst)
+	switch {
+	case e.cfg.Role != RoleRegistrar && (e.cfg.Role != RoleRoot || d == nil):
+		return notForRole
+	case !isRoutable(m.src) || !isRoutable(m.dst) || dar.Kind == nd.KindUnicast && !isRoutable(dar.Address):
+		return malformed
+	case m.src == e.cfg.Registrar:
+		return unexpected
+	}
+	if d == nil {
+		e.registrarAddr = m.dst
+		dac := dar.Reply(e.register(dar, m.src))
+		e.sendDAC(m.src, &dac)
+		return taken
+	}
+	router := m.src
+	asked := d.ask(*dar, router, func(status nd.Status, answered bool) {
+		if dac := dar.Reply(status); answered {
+			d.route(router, &dac)
+		}
+	})
+	if !asked {
+		return tableFull
+	}
+	return taken
+}
+
+// register decides a registration that a router has reported.
+func (e *Engine) register(dar *nd.DAR, router netip.Addr) nd.Status {
+	switch {
+	case dar.Kind != nd.KindUnicast:
+		return nd.StatusInvalidRegistration
+	case e.dodagAt(dar.Address) != nil || dar.Address == e.registrarAddr:
+		return nd.StatusDuplicateAddress
+	}
+	status, movedFrom := e.registry.Register(dar, router)
+	if addr := dar.Address; movedFrom.IsValid() {
+		e.postpone(func() {
+			if entry, ok := e.registry.Lookup(addr); ok && entry.Reporter != movedFrom && !entry.Shared {
+				e.sendDAC(movedFrom, verdictOn(&entry, nd.StatusMoved))
+			}
+		})
+	}
+	return status
+}
+
+func verdictOn(entry *registry.Entry, status nd.Status) *nd.DAC {
+	return &nd.DAC{Legacy: entry.Legacy, Status: status, TID: entry.TID, ROVR: entry.ROVR, Address: entry.Address}
+}
+
+func (e *Engine) sendDAC(to netip.Addr, dac *nd.DAC) {
+	switch {
+	case e.cfg.Role == RoleRegistrar:
+		e.send(Packet{Way: Routed}, e.registrarAddr, to, routedHopLimit, dac)
+	case e.dodagAt(to) != nil:
+		e.takeVerdict(dac)
+	default:
+		e.dodags[0].route(to, dac)
+	}
+}
+
+// registeredToOther reports whether this node, as the registrar, knows that a
+// target is not its advertiser's.
+func (e *Engine) registeredToOther(a *rib.Advert) bool {
+	if e.registry == nil || !a.Target.IsSingleIP() || !a.ROVR.IsValid() {
+		return false
+	}
+	entry, ok := e.registry.Lookup(a.Target.Addr())
+	return ok && !entry.Released && entry.ROVR != a.ROVR
+}
+
+// Revoke has a registrar end a registration, and tell its owner an EARO status,
+// as when a backbone router reports a conflict (RFC 9010 Figure 9). With status 5,
+// "Validation Requested", the registration stays and its owner is challenged.
+func (e *Engine) Revoke(addr netip.Addr, status uint8) error {
+	const maxStatus = 63 // RFC 9010 §8
+	switch {
+	case e.stopped:
+		return errStopped
+	case e.registry == nil:
+		return errors.New("this node is not the registrar")
+	case status == 0 || status > maxStatus:
+		return fmt.Errorf("the status is from 1 to %d, not %d", maxStatus, status)
+	}
+	entry, ok := registry.Entry{}, addr.Is6()
+	if ok {
+		entry, ok = e.registry.Lookup(addr)
+	}
+	if !ok {
+		return fmt.Errorf("%v is not registered", addr)
+	}
+	dac := verdictOn(&entry, nd.Status(status))
+	if dac.Status == nd.StatusMoved {
+		dac.TID = lollipop.Next(dac.TID)
+	}
+	if dac.Status != nd.StatusValidationRequested {
+		e.registry.Remove(addr)
+	}
+	if !e.takeVerdict(dac) {
+		e.sendDAC(entry.Reporter, dac)
+	}
+	return nil
+}
