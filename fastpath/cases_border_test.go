@@ -99,6 +99,10 @@ var borderCases = []testCase{
 		in: lowpan(B, E, "f1 8203<E><G><H> 92050002 7c55 3f <A><H>", nhc(udp(A, H))), reason: tables.ReasonRouteAcrossBorder,
 	},
 	{
+		name: "border/an RH3 behind an SRH-6LoRH for a leaf", at: E,
+		in: lowpan(B, E, "f1 8103<E><G> 92050002 7855 2b 3f <A><G>", ipv6(A, G, 0, rh3(1, H), udp(A, H))[40:]), reason: tables.ReasonRouteAcrossBorder,
+	},
+	{
 		name: "border/a second RH3 for a leaf", at: E,
 		in: plain(B, E, ipv6(A, E, 63, rpi(down, 2), rh3(1, B, G), rh3(1, H), udp(A, H))), reason: tables.ReasonRouteAcrossBorder,
 	},

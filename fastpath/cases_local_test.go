@@ -2,6 +2,8 @@ package fastpath_test
 
 import (
 	"net/netip"
+	"slices"
+	"testing"
 
 	"rplfwd/fastpath"
 	"rplfwd/internal/rig"
@@ -9,6 +11,8 @@ import (
 )
 
 func hostPrefix(s station) netip.Prefix { return netip.PrefixFrom(s.Addr, 128) }
+
+func withoutInstance(_ *testing.T, n *rig.Node) { n.Tables.Writer().DeleteInstance(0) }
 
 var (
 	dio        = ipv6(linkLocal(A), allRPL, 255, icmp(linkLocal(A), allRPL, 155, 1, 0, filler(20)))
@@ -73,6 +77,31 @@ var localCases = []testCase{
 	{name: "local/a wider group", at: E, in: plain(G, allRPL, datagram(G, address("ff05::1a"), 64)), reason: tables.ReasonMulticast},
 	{name: "local/loopback as destination", at: E, in: plain(G, E, datagram(G, address("::1"), 64)), reason: tables.ReasonBadAddress},
 
+	{name: "local/half an ICMP header", at: B, in: plain(A, B, ipv6(A, B, 64, rpi(down, 0), layer{proto: 58, data: []byte{128, 0}})), reason: tables.ReasonTruncated},
+	{
+		name: "local/too many headers", at: B,
+		in: plain(A, B, ipv6(A, B, 64, slices.Repeat([]layer{padding}, 17)...)), reason: tables.ReasonOverLimit,
+	},
+	{
+		name: "local/other options outlast the RPL headers", at: F,
+		in:     plain(D, F, ipv6(A, F, 62, extension(0, "01 6304 80000003 1e06 010203040506"), rh3(0, B, D), udp(A, F))),
+		reason: tables.ReasonDelivered, delivered: ipv6(A, F, 62, extension(0, "01 0104 00000000 1e06 010203040506"), udp(A, F)),
+	},
+	{
+		name: "local/a DIO before joining", at: B, setup: withoutInstance, in: plain(A, allRPL, dio), reason: tables.ReasonControl,
+		event: &fastpath.Event{Kind: fastpath.EventControl, From: A.Link(), Packet: dio},
+	},
+	{name: "local/data before joining", at: B, setup: withoutInstance, in: leavingE(datagram(G, X, 63)), reason: tables.ReasonUnknownInstance},
+	{name: "local/a leaf's data before joining", at: E, setup: withoutInstance, in: plain(G, E, datagram(G, X, 64)), reason: tables.ReasonUnknownInstance},
+	{name: "host/leaves data to Linux", at: G, in: plain(E, G, datagram(X, G, 61)), reason: tables.ReasonPassed},
+	{name: "host/speaks no RPL", at: G, in: plain(E, allRPL, dio), reason: tables.ReasonPassed},
+	{
+		name: "host/hears ND", at: G,
+		in:     plain(E, G, ipv6(linkLocal(E), linkLocal(G), 255, icmp(linkLocal(E), linkLocal(G), 136, 0, 0, G.Addr.AsSlice()))),
+		reason: tables.ReasonControl, event: &fastpath.Event{Kind: fastpath.EventControl, From: E.Link()},
+	},
+
+	{name: "fragment/is empty", at: C, in: fragmentAtC(bigPacket, 8, 8, 7), reason: tables.ReasonBadFragment},
 	{name: "fragment/is kept", at: C, in: firstHalf, reason: tables.ReasonReassembly},
 	{
 		name: "fragment/completes a packet", at: C, setup: after(1, secondHalf),
@@ -226,6 +255,11 @@ var errorCases = []testCase{
 		in:        errorAtF(tooBig, 0, 1400, ipv6(F, X, 61, rpi(up, 0), udpOf(F, X, 1400))),
 		reason:    tables.ReasonDelivered,
 		delivered: ipv6(X, F, 60, icmpError(X, F, tooBig, 0, 1392, ipv6(F, X, 61, udpOf(F, X, 1400))[:1280-48-8])),
+	},
+	{
+		name: "relay/Linux gets a quote that ends inside the route as it is", at: A,
+		in:     errorAtRoot(exceeded, 0, 0, routed(1, rh3(2, D, F))[:60]),
+		reason: tables.ReasonDelivered, delivered: ipv6(B, A, 64, icmpError(B, A, exceeded, 0, 0, routed(1, rh3(2, D, F))[:60])),
 	},
 	{
 		name: "relay/Linux gets a pointer into the packet that it sent", at: F,

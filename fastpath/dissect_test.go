@@ -204,9 +204,14 @@ func (h *header) readIPHC(c *cursor, linkSrc, linkDst netip.Addr) (proto byte, i
 		h.HopLimit = c.byte()
 	}
 	read := func(mode byte, link netip.Addr) netip.Addr {
-		if mode&4 != 0 {
-			link = coalesce(rig.Prefix.Addr(), link.AsSlice()[8:])
+		if mode&7 == 4 {
+			return netip.IPv6Unspecified()
 		}
+		prefix := netip.MustParseAddr("fe80::")
+		if mode&4 != 0 {
+			prefix = rig.Prefix.Addr()
+		}
+		link = coalesce(prefix, link.AsSlice()[8:])
 		if mode&3 == 2 {
 			link = coalesce(link, spell("000000fffe000000"))
 		}

@@ -57,6 +57,10 @@ func TestFromHost(t *testing.T) {
 			name: "an external prefix is tunnelled like a leaf", at: E, setup: withExternalPrefix,
 			in: datagram(external, X, 63), reason: tables.ReasonForwarded, out: leavingE(datagram(external, X, 63)),
 		},
+		{
+			name: "the root's external prefix goes straight down", at: A, setup: withExternalPrefix,
+			in: datagram(external, G, 63), reason: tables.ReasonForwarded, out: downToE(datagram(external, G, 62)),
+		},
 		{name: "and speaks no RPL", at: E, setup: withExternalPrefix, in: ipv6(external, A, 63, dao(external, A)), reason: tables.ReasonUntrustedControl},
 		{
 			name: "Linux hears that there is no parent", at: F,

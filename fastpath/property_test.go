@@ -50,7 +50,7 @@ func formsMayDiffer(s scene, compressed rig.Outcome) bool {
 	h := s.Headers[0]
 	isTunnel := len(s.Headers) > 1
 	return compressed.Reason == tables.ReasonBadRoute && h.Dst != s.to.Addr || // §5.6
-		compressed.Reason == tables.ReasonUnknownInstance && isTunnel || // the root, and so the source, is unknown
+		compressed.Reason == tables.ReasonUnknownInstance && len(compressed.Frames) == 0 || // no root to expand against
 		isTunnel && h.Dst == s.innermost().Dst && (h.Dst == G.Addr || h.Dst == J.Addr || h.Dst == stranger.Addr) || // §7
 		len(s.Message) > 1000
 }

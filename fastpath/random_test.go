@@ -47,7 +47,7 @@ func (g generator) host() station {
 
 func (g generator) config() rig.Config {
 	return rig.Config{
-		Storing: g.oneIn(2), Compress: g.oneIn(2), LoWPAN: g.oneIn(4),
+		Storing: g.oneIn(2), Compress: g.oneIn(2), LoWPAN: g.oneIn(4), VLAN: pick[uint16](g, 0, 0, 0, 100),
 		Instance: pick[uint8](g, 0, 0, 30), RPIType: pick[uint8](g, 0x23, 0x23, 0x63), MTU: pick(g, 1500, 1500, 1280),
 		TunnelToRoot: g.oneIn(3), InlineToLeaves: g.oneIn(2), TunnelsFromOutside: g.oneIn(3),
 	}
@@ -78,9 +78,33 @@ func (g generator) vary(t *testing.T, n *rig.Node, s station, c rig.Config) {
 			}
 		},
 		func() { w.SetTunnelMTU(c.Instance, 1350) },
+		func() { g.addPort(t, n, s, c) },
+		func() {
+			if g.oneIn(4) {
+				withInstance(s, c, func(in *tables.Instance) { in.Parent = tables.Link{} })(t, n)
+			} else if g.oneIn(4) && s.Kind != rig.Root && !c.Storing {
+				w.DeleteRoute(c.Instance, netip.MustParsePrefix("2001:db8:e::/48"))
+				w.DeleteInstance(c.Instance)
+			}
+		},
 	} {
 		if g.oneIn(3) {
 			change()
+		}
+	}
+}
+
+// addPort moves a child to a second mesh port, on the same device or on another.
+func (g generator) addPort(t *testing.T, n *rig.Node, s station, c rig.Config) {
+	port := n.Ports[rig.MeshPort]
+	port.Ifindex, port.VLAN, port.LoWPAN, port.MTU = pick(g, port.Ifindex, 20), 7, g.oneIn(2), pick(g, 1280, 1500)
+	port.Addr, port.GoOnly = stranger.Link().Addr, g.oneIn(4)
+	n.Ports = append(n.Ports, port)
+	for _, child := range rig.Figure3 {
+		if child.Parent == s {
+			link := tables.Link{Port: len(n.Ports) - 1, Addr: child.Link().Addr}
+			must(t, n.Tables.Writer().SetNeighbor(child.Addr, tables.Neighbor{Link: link, Leaf: child.Kind == rig.RUL, Instance: c.Instance}))
+			return
 		}
 	}
 }
@@ -179,11 +203,10 @@ func (g generator) change(s *scene) {
 }
 
 func (s scene) frame(etherType uint16, payload []byte) []byte {
-	to := s.to
 	if s.from == X {
-		to = uplink
+		return rig.Ethernet(uplink.MAC, X.MAC, 0, etherType, payload)
 	}
-	return rig.Ethernet(to.MAC, s.from.MAC, 0, etherType, payload)
+	return rig.Ethernet(s.to.MAC, s.from.MAC, s.config.VLAN, etherType, payload)
 }
 
 func sharedBytes(a, b netip.Addr) (n int) {
