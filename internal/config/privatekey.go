@@ -1,0 +1,32 @@
+package config
+
+import (
+	"crypto"
+	"crypto/ecdsa"
+	"crypto/ed25519"
+	"crypto/elliptic"
+	"crypto/x509"
+	"encoding/pem"
+	"fmt"
+)
+
+// loadPrivateKey reads an AP-ND key as `openssl genpkey` writes it.
+func loadPrivateKey(path string) (crypto.Signer, error) {
+	text, err := readFile(path)
+	if err != nil {
+		return nil, err
+	}
+	if block, _ := pem.Decode(text); block != nil {
+		// A key that does not parse has no type, and gets the same advice.
+		key, _ := x509.ParsePKCS8PrivateKey(block.Bytes)
+		switch key := key.(type) {
+		case ed25519.PrivateKey:
+			return key, nil
+		case *ecdsa.PrivateKey:
+			if key.Curve == elliptic.P256() {
+				return key, nil
+			}
+		}
+	}
+	return nil, fmt.Errorf("%s is not an Ed25519 or P-256 private key in PKCS #8 PEM; make one with: openssl genpkey -algorithm ed25519", path)
+}

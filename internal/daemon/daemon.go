@@ -1,0 +1,159 @@
+// Package daemon wires the forwarding engines, the slow path and Linux together.
+//
+// One goroutine, the loop, owns the slow path and writes the tables. Every other
+// goroutine is a task that waits on one thing, such as a queue of a port, the TUN
+// or netlink, and reaches the slow path only by giving the loop a job.
+package daemon
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"rplfwd/internal/config"
+	"rplfwd/internal/control"
+	"rplfwd/internal/netdev"
+	"rplfwd/internal/node"
+	"rplfwd/slowpath"
+	"rplfwd/tables"
+)
+
+type daemon struct {
+	cfg   *config.Config
+	log   *slog.Logger
+	start time.Time
+
+	tasks   []func(context.Context) error
+	closers []func() error
+
+	monitor *netdev.Monitor
+	ports   []port
+	devices []*device
+	tables  *tables.Tables // nil at a registrar
+	plane   *dataPlane     // nil at a host or registrar
+	sink    sink
+
+	// These belong to the loop.
+	node    *node.Node
+	options tables.Options
+	notices logLimit
+}
+
+// Run is the daemon. When ctx ends it takes leave of the mesh, removes all that
+// it has set up in the kernel, and returns nil.
+func Run(ctx context.Context, cfg *config.Config, log *slog.Logger) error {
+	d := newDaemon(cfg, log)
+	defer d.close()
+	if err := d.open(); errors.Is(err, unix.EPERM) {
+		return fmt.Errorf("%w; run rplfwd as root", err)
+	} else if err != nil {
+		return err
+	}
+	log.Info("running", "role", cfg.Signalling.Role, "socket", cfg.Socket)
+	return d.runTasks(ctx)
+}
+
+func newDaemon(cfg *config.Config, log *slog.Logger) *daemon {
+	d := &daemon{cfg: cfg, log: log, start: time.Now(), options: cfg.Forwarding}
+	d.sink.init(d)
+	return d
+}
+
+func (d *daemon) open() error {
+	// The socket comes first, to find a second daemon before it touches a port.
+	// Clients wait in its backlog until all is open.
+	steps := []func() error{d.listen, d.findPorts}
+	switch d.cfg.Signalling.Role {
+	case slowpath.RoleRoot:
+		steps = append(steps, d.openDataPlane, d.openRelay, d.mirrorLinux)
+	case slowpath.RoleRouter, slowpath.RoleLeaf:
+		steps = append(steps, d.openDataPlane)
+	case slowpath.RoleHost:
+		steps = append(steps, d.openHost)
+	case slowpath.RoleRegistrar:
+		steps = append(steps, d.openRegistrar, d.openRelay)
+	}
+	for _, step := range append(steps, d.startNode) {
+		if err := step(); err != nil {
+			return err
+		}
+	}
+	d.addTask(d.followLinks)
+	return nil
+}
+
+func (d *daemon) listen() error {
+	server, err := control.Listen(d.cfg.Socket)
+	if err != nil {
+		return err
+	}
+	d.onClose(func() error { server.Close(); return nil })
+	d.addTask(func(ctx context.Context) error { server.Serve(ctx, d.answer); return nil })
+	return nil
+}
+
+func (d *daemon) startNode() (err error) {
+	cfg := d.cfg.Signalling
+	rand.Read(cfg.Seed[:])
+	if d.tables != nil {
+		cfg.Ports = d.tablePorts()
+	}
+	if d.node, err = node.New(d.now(), cfg, d.tables, &d.sink); err != nil {
+		return err
+	}
+	for i := range cfg.Ports {
+		if !d.ports[i].device.latest.Up {
+			d.node.Do(d.now(), func(e *slowpath.Engine) { e.SetPortUp(i, false) })
+			d.log.Info("link is down", "port", d.ports[i].Port)
+		}
+	}
+	d.addTask(d.loop)
+	return nil
+}
+
+// runTasks runs all tasks until ctx ends or one fails.
+func (d *daemon) runTasks(ctx context.Context) error {
+	running, stop := context.WithCancelCause(ctx)
+	defer stop(nil)
+	var tasks sync.WaitGroup
+	for _, task := range d.tasks {
+		tasks.Go(func() { stop(task(running)) })
+	}
+	tasks.Wait()
+	if ctx.Err() == nil {
+		return context.Cause(running)
+	}
+	d.log.Info("stopped")
+	return nil
+}
+
+// addTask adds a goroutine to those that start once all is open. It must run
+// until its context ends; an error that it returns after that is ignored.
+func (d *daemon) addTask(task func(context.Context) error) { d.tasks = append(d.tasks, task) }
+
+// onClose adds something to undo, once no task runs.
+func (d *daemon) onClose(undo func() error) { d.closers = append(d.closers, undo) }
+
+func (d *daemon) close() {
+	for _, undo := range slices.Backward(d.closers) {
+		if err := undo(); err != nil {
+			d.log.Warn("cleaning up", "error", err)
+		}
+	}
+}
+
+func (d *daemon) now() time.Duration { return time.Since(d.start) }
+
+func randomSeed() uint64 {
+	var seed [8]byte
+	rand.Read(seed[:])
+	return binary.NativeEndian.Uint64(seed[:])
+}

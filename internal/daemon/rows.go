@@ -1,0 +1,115 @@
+package daemon
+
+import (
+	"fmt"
+	"time"
+
+	"rplfwd/internal/control"
+	"rplfwd/slowpath"
+	"rplfwd/tables"
+)
+
+// status must run on the loop.
+func (d *daemon) status(s slowpath.Status) control.Status {
+	limits := d.cfg.Signalling.Limits
+	status := control.Status{
+		Role:          s.Role.String(),
+		Ready:         s.Ready,
+		UptimeSeconds: int64(d.now() / time.Second),
+		Registrar:     s.Registrar,
+		Ports:         make([]control.Port, len(d.ports)),
+		Tables: []control.Usage{
+			{Name: "routes", Used: s.Routes, Limit: limits.Routes},
+			{Name: "registry", Used: s.Registry, Limit: limits.Registry},
+			{Name: "registrations", Used: s.Registrations, Limit: limits.Registrations},
+			{Name: "neighbors", Used: s.Neighbors, Limit: limits.Neighbors},
+		},
+	}
+	for i, p := range d.ports {
+		status.Ports[i] = d.portRow(p)
+	}
+	if d.plane != nil {
+		status.Ready = s.Ready && d.plane.linux.settled()
+		status.Engine, status.TUN = pick(d.options.AllToGo, "afxdp", "xdp"), d.cfg.TUN
+		status.Tables = append(status.Tables, control.Usage{Name: "paths", Used: d.tables.Usage().Paths, Limit: d.cfg.TableLimits().Paths})
+	}
+	return status
+}
+
+func (d *daemon) portRow(p port) control.Port {
+	dev := p.device
+	row := control.Port{
+		Name:    p.String(),
+		Side:    pick(p.Uplink, "uplink", "mesh"),
+		Framing: pick(p.LoWPAN, "lowpan", "ipv6"),
+		Up:      dev.latest.Up,
+		MAC:     dev.MAC.String(),
+		MTU:     dev.latest.MTU,
+	}
+	if d.plane != nil {
+		row.Queues, row.XDP, row.AFXDP, row.GoOnly = dev.queues, dev.xdpMode, d.plane.socketMode(dev), d.goOnly(dev)
+	}
+	return row
+}
+
+func pick(condition bool, yes, no string) string {
+	if condition {
+		return yes
+	}
+	return no
+}
+
+func (d *daemon) link(l tables.Link) control.Link {
+	if !l.Addr.IsValid() {
+		return control.Link{}
+	}
+	return control.Link{Port: d.ports[l.Port].String(), LinkAddr: l.Addr.String()}
+}
+
+func (d *daemon) dodagRow(g slowpath.DODAG) control.DODAG {
+	row := control.DODAG{
+		Instance: g.Instance, Joined: g.Joined, Reachable: g.Reachable,
+		ID: g.ID, Address: g.Address, Prefix: g.Prefix, Parent: g.Parent,
+		Version: g.Version, Rank: g.Rank, MOP: g.MOP, DTSN: g.DTSN, Objective: g.Objective.String(),
+		Compression: g.Compression, Proxy: g.Proxy,
+		Candidates: make([]control.Candidate, len(g.Candidates)),
+	}
+	if g.RPIType != 0 {
+		row.RPIType = fmt.Sprintf("%#x", g.RPIType)
+	}
+	for i, c := range g.Candidates {
+		row.Candidates[i] = control.Candidate{
+			LinkLocal: c.LinkLocal, Address: c.Address, Link: d.link(c.Link), Rank: c.Rank, ETX: c.ETX, Preferred: c.Preferred,
+		}
+	}
+	return row
+}
+
+func (d *daemon) neighborRow(n slowpath.Neighbor) control.Neighbor {
+	return control.Neighbor{Address: n.Address, Link: d.link(n.Link), Kind: n.Kind, State: n.State}
+}
+
+func routeRow(r slowpath.Route) control.Route {
+	return control.Route{
+		Instance: r.Instance, Target: r.Target, Via: r.Via, Alternates: r.Alternates, External: r.External,
+		Sequence: r.Sequence, LifetimeSeconds: seconds(r.Lifetime), Reachable: r.Reachable, Hops: r.Hops,
+	}
+}
+
+func (d *daemon) registrationRow(r slowpath.Registration) control.Registration {
+	return control.Registration{
+		Address: r.Address, Kind: r.Kind, State: r.State, ROVR: r.ROVR, TID: r.TID, LifetimeSeconds: seconds(r.Lifetime),
+		Routed: r.Routed, Validated: r.Validated, Instance: r.Instance, Link: d.link(r.Link), Router: r.Router,
+	}
+}
+
+func seconds(lifetime time.Duration) *int64 {
+	if lifetime == slowpath.Forever {
+		return nil
+	}
+	return new(int64(lifetime / time.Second))
+}
+
+func messageCounterRow(c slowpath.Counter) control.Counter {
+	return control.Counter{Source: c.Direction, Name: c.Message, Detail: c.Detail, Count: c.Count}
+}
