@@ -1,18 +1,20 @@
 package sim
 
 import (
+	"cmp"
 	"math/rand/v2"
 	"slices"
 	"time"
 
+	"rplfwd/internal/wire/nd"
 	"rplfwd/slowpath"
 )
 
 // A FaultKind is one way of harming the network.
 type FaultKind string
 
-// A fault begins when it is called. All but a departure, a move and a command
-// end by themselves.
+// A fault begins when it is called. All but a departure, a move, a lost link and
+// a command end by themselves.
 type fault struct {
 	kind  FaultKind
 	begin func(n *network, r *rand.Rand, lasts time.Duration)
@@ -25,9 +27,11 @@ var faults = []fault{
 	{"move", (*network).move},
 	{"partition", (*network).partition},
 	{"bad-link", (*network).spoilLink},
+	{"lost-link", (*network).loseLink},
 	{"port-down", func(n *network, r *rand.Rand, lasts time.Duration) { n.flap(pick(r, n.stations...), lasts) }},
 	{"uplink-down", (*network).cutUplink},
 	{"command", (*network).operate},
+	{"revocation", (*network).revoke},
 }
 
 // FaultKinds lists the kinds of fault.
@@ -119,6 +123,15 @@ func (n *network) spoilLink(r *rand.Rand, lasts time.Duration) {
 	n.obstruct(&obstacle{covers, loss}, lasts)
 }
 
+// loseLink puts two neighbours out of each other's range for good.
+func (n *network) loseLink(r *rand.Rand, _ time.Duration) {
+	if a := pick(r, n.routers...); len(a.hears) > 0 {
+		b := pick(r, a.hears...)
+		n.tracef(a, "no longer hears %v", b)
+		a.hears, b.hears = without(a.hears, b), without(b.hears, a)
+	}
+}
+
 func (n *network) obstruct(o *obstacle, lasts time.Duration) {
 	n.medium.obstacles = append(n.medium.obstacles, o)
 	n.after(lasts, func() {
@@ -146,21 +159,36 @@ func (n *network) cutUplink(_ *rand.Rand, lasts time.Duration) {
 	n.after(lasts, func() { n.medium.uplinkDown-- })
 }
 
+// revoke has the registrar end a registration, or ask for its proof (RFC 9010
+// Figures 9 and 10).
+func (n *network) revoke(r *rand.Rand, _ time.Duration) {
+	registrar, addr := cmp.Or(n.registrar, n.root), pick(r, pick(r, n.stations...).homes...)
+	status := pick(r, nd.StatusMoved, nd.StatusRemoved)
+	if n.APND && r.IntN(2) == 0 {
+		status = nd.StatusValidationRequested
+	}
+	registrar.command(func(e *slowpath.Engine) error {
+		err := e.Revoke(addr, uint8(status)) // which fails if the address is not registered just now
+		n.tracef(registrar, "revokes %v with %q: error %v", addr, status, err)
+		return nil
+	})
+}
+
 // operate gives the root one of an operator's commands.
 func (n *network) operate(r *rand.Rand, _ time.Duration) {
 	type command struct {
 		name string
 		do   func(*slowpath.Engine) error
 	}
-	on, rpiType := r.IntN(2) == 0, pick[uint8](r, 0x23, 0x63)
+	id, on, rpiType := pick(r, n.instances...).ID, r.IntN(2) == 0, pick[uint8](r, 0x23, 0x63)
 	c := pick(r,
-		command{"global repair", func(e *slowpath.Engine) error { return e.GlobalRepair(instanceID) }},
-		command{"DTSN", func(e *slowpath.Engine) error { return e.IncrementDTSN(instanceID) }},
+		command{"global repair", func(e *slowpath.Engine) error { return e.GlobalRepair(id) }},
+		command{"DTSN", func(e *slowpath.Engine) error { return e.IncrementDTSN(id) }},
 		command{"refresh", (*slowpath.Engine).RequestRefresh},
-		command{"compression", func(e *slowpath.Engine) error { return e.SetCompression(instanceID, on) }},
-		command{"proxy", func(e *slowpath.Engine) error { return e.SetProxy(instanceID, on) }},
-		command{"RPI type", func(e *slowpath.Engine) error { return e.SetRPIType(instanceID, rpiType) }},
+		command{"compression", func(e *slowpath.Engine) error { return e.SetCompression(id, on) }},
+		command{"proxy", func(e *slowpath.Engine) error { return e.SetProxy(id, on) }},
+		command{"RPI type", func(e *slowpath.Engine) error { return e.SetRPIType(id, rpiType) }},
 	)
-	n.tracef(n.root, "is told: %s (%v, %#x)", c.name, on, rpiType)
+	n.tracef(n.root, "is told: %s (instance %d, %v, %#x)", c.name, id, on, rpiType)
 	n.root.command(c.do)
 }

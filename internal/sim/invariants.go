@@ -66,11 +66,27 @@ func (a *audit) checkService() {
 }
 
 func (a *audit) checkReachable() {
-	var ends []endpoint
 	for _, s := range a.attached {
-		if !s.owns(s.home()) {
-			a.fail(Reachable, "%v does not have its address %v", s, s.home())
+		if addr, lacks := s.lacks(); lacks {
+			a.fail(Reachable, "%v does not have its address %v", s, addr)
 		}
+	}
+	ends := a.endpoints()
+	a.checkDelivery(a.probesFor(ends, ends))
+}
+
+// checkTrafficUntil has one address after another exchange packets.
+func (a *audit) checkTrafficUntil(end time.Duration) {
+	const roundsPerLifetime = 30
+	for ends := a.endpoints(); a.now < end; {
+		a.runFor(min(within(a.traffic, 2*a.Lifetime/roundsPerLifetime), end-a.now))
+		a.checkDelivery(a.probesFor([]endpoint{pick(a.traffic, ends...)}, ends))
+	}
+}
+
+// endpoints returns all that the attached nodes answer for.
+func (a *audit) endpoints() (ends []endpoint) {
+	for _, s := range a.attached {
 		for _, addr := range s.addresses {
 			ends = append(ends, endpoint{s, addr})
 		}
@@ -78,13 +94,21 @@ func (a *audit) checkReachable() {
 			ends = append(ends, endpoint{s, s.external.Addr().Next()})
 		}
 	}
-	var round []*probe
+	return ends
+}
+
+// probesFor returns three packets for each end: from outside, to it, and to a peer.
+func (a *audit) probesFor(ends, peers []endpoint) (round []*probe) {
 	for _, e := range ends {
 		round = append(round, &probe{from: outside, to: e}, &probe{from: e, to: outside})
-		if peer := pick(a.traffic, ends...); peer.station != e.station {
+		if peer := pick(a.traffic, peers...); peer.station != e.station {
 			round = append(round, &probe{from: e, to: peer})
 		}
 	}
+	return round
+}
+
+func (a *audit) checkDelivery(round []*probe) {
 	a.fly(round)
 	for _, p := range round {
 		if p.looped() {
@@ -106,13 +130,11 @@ func (p *probe) String() string {
 // checkDeadEnds sends packets to the addresses that have left.
 func (a *audit) checkDeadEnds() {
 	var round []*probe
+	ends := a.endpoints()
 	for _, s := range a.stations {
 		if s.gone {
-			to := endpoint{s, s.home()}
-			round = append(round, &probe{from: outside, to: to})
-			if from := pick(a.traffic, a.attached...); from.owns(from.home()) {
-				round = append(round, &probe{from: endpoint{from, from.home()}, to: to})
-			}
+			to := endpoint{s, pick(a.traffic, s.homes...)}
+			round = append(round, &probe{from: outside, to: to}, &probe{from: pick(a.traffic, ends...), to: to})
 		}
 	}
 	a.fly(round)
@@ -150,11 +172,13 @@ func (a *audit) checkOneOwner() {
 	}
 }
 
-// checkClaimsSettled holds while no fault has happened: of two rivals, one wins.
+// checkClaimsSettled looks at the addresses that two hosts want: one gets each.
 func (a *audit) checkClaimsSettled() {
 	for rivals := range slices.Chunk(a.stations[len(a.stations)-2*a.Rivals:], 2) {
-		if addr := rivals[0].claim; !rivals[0].owns(addr) && !rivals[1].owns(addr) {
-			a.fail(Reachable, "neither of %v has %v", rivals, addr)
+		addr := rivals[0].claim
+		present := slices.DeleteFunc(slices.Clone(rivals), func(s *station) bool { return !slices.Contains(a.attached, s) })
+		if len(present) > 0 && !slices.ContainsFunc(present, func(s *station) bool { return s.owns(addr) }) {
+			a.fail(Reachable, "none of %v has %v", present, addr)
 		}
 	}
 }
@@ -168,14 +192,16 @@ func (a *audit) withRegistrar() []*station {
 
 // checkParents follows the parents in every node's tables, stranded nodes too.
 func (a *audit) checkParents() {
-	walk := map[*station]*station{} // where the walk began that first came by
-	for _, start := range a.stations {
-		s := start
-		for ; s != nil && walk[s] == nil; s = s.parent() {
-			walk[s] = start
-		}
-		if s != nil && walk[s] == start {
-			a.fail(NoLoop, "%v is its own ancestor", s)
+	for _, in := range a.instances {
+		walk := map[*station]*station{} // where the walk began that first came by
+		for _, start := range a.stations {
+			s := start
+			for ; s != nil && walk[s] == nil; s = s.parent(in.ID) {
+				walk[s] = start
+			}
+			if s != nil && walk[s] == start {
+				a.fail(NoLoop, "%v is its own ancestor in instance %d", s, in.ID)
+			}
 		}
 	}
 }
@@ -186,7 +212,7 @@ func (a *audit) checkDownwardRoutes() {
 		for _, route := range start.learnedRoutes() {
 			s, hops := start, 0
 			for ; s != nil && hops <= len(a.routers); hops++ {
-				s = s.childFor(route.Target.Addr())
+				s = s.childFor(route.Instance, route.Target.Addr())
 			}
 			if s != nil {
 				a.fail(NoLoop, "the routes to %v form a cycle through %v", route.Target, s)
@@ -195,19 +221,19 @@ func (a *audit) checkDownwardRoutes() {
 	}
 }
 
-func (s *station) parent() *station {
+func (s *station) parent(instance uint8) *station {
 	if !s.isOn() {
 		return nil
 	}
-	instance, _ := s.tables.Instance(instanceID)
-	return s.net.stationAt(instance.Parent.Addr)
+	in, _ := s.tables.Instance(instance)
+	return s.net.stationAt(in.Parent.Addr)
 }
 
-func (s *station) childFor(addr netip.Addr) *station {
+func (s *station) childFor(instance uint8, addr netip.Addr) *station {
 	if !s.isOn() || s.owns(addr) {
 		return nil
 	}
-	path, _ := s.tables.Route(instanceID, addr)
+	path, _ := s.tables.Route(instance, addr)
 	return s.net.stationAt(path.Link.Addr)
 }
 
@@ -244,7 +270,7 @@ func (a *audit) checkNothingStale() {
 	}
 	for _, s := range a.withRegistrar() {
 		for _, r := range s.learnedRoutes() {
-			if owner := owners[r.Target.Addr()]; owner == nil || s != a.root && !owner.isBelow(s) {
+			if owner := owners[r.Target.Addr()]; owner == nil || s != a.root && !owner.isBelow(s, r.Instance) {
 				a.fail(Expired, "%v keeps the route %+v", s, r)
 			}
 		}
@@ -269,16 +295,19 @@ func (a *audit) checkTablesForget(s *station) {
 		if !left.gone {
 			continue
 		}
-		_, routed := s.tables.Route(instanceID, left.home())
-		if neighbor, known := s.tables.Neighbor(left.home()); routed || known && neighbor.Leaf {
-			a.fail(Expired, "the tables of %v still lead to %v", s, left)
+		for i, in := range a.instances {
+			addr := left.homes[i%len(left.homes)]
+			_, routed := s.tables.Route(in.ID, addr)
+			if neighbor, known := s.tables.Neighbor(addr); routed || known && neighbor.Leaf {
+				a.fail(Expired, "the tables of %v still lead to %v", s, left)
+			}
 		}
 	}
 }
 
-func (s *station) isBelow(ancestor *station) bool {
+func (s *station) isBelow(ancestor *station, instance uint8) bool {
 	for range s.net.stations { // a bound, should there be a loop
-		if s = s.parent(); s == nil || s == ancestor {
+		if s = s.parent(instance); s == nil || s == ancestor {
 			break
 		}
 	}
@@ -296,7 +325,7 @@ func (a *audit) checkAllForgotten() {
 			a.fail(Expired, "in silence, %v keeps the route %+v", s, routes[0])
 		}
 		for _, r := range s.registrations() {
-			if r.Kind == "own" && r.State == "registered" && s != a.root || r.Kind != "own" && r.Address != rootAddr {
+			if r.Kind == "own" && r.State == "registered" && s != a.root || r.Kind != "own" && !a.root.owns(r.Address) {
 				a.fail(Expired, "in silence, %v keeps the registration %+v", s, r)
 			}
 		}

@@ -38,19 +38,19 @@ func check(t *testing.T, err error) {
 func linkTo(s *station) tables.Link { return tables.Link{Port: meshPort, Addr: s.mac.LinkAddr()} }
 
 func setParent(t *testing.T, child, parent *station) {
-	instance, _ := child.tables.Instance(instanceID)
+	instance, _ := child.tables.Instance(0)
 	instance.Parent = linkTo(parent)
 	check(t, child.tables.Writer().SetInstance(instance))
 }
 
 func setRoute(t *testing.T, at, by *station, to netip.Addr) {
-	path := tables.Path{Instance: instanceID, Link: linkTo(by)}
+	path := tables.Path{Instance: 0, Link: linkTo(by)}
 	if at.net.MOP == 1 {
-		path.Hops = []netip.Addr{by.home()}
+		path.Hops = []netip.Addr{by.homes[0]}
 	}
 	id, err := at.tables.Writer().NewPath(path)
 	check(t, err)
-	check(t, at.tables.Writer().SetRoute(instanceID, netip.PrefixFrom(to, 128), tables.Route{Path: id}))
+	check(t, at.tables.Writer().SetRoute(0, netip.PrefixFrom(to, 128), tables.Route{Path: id}))
 }
 
 func leave(s *station) {
@@ -71,7 +71,7 @@ func TestEachInvariantCanFail(t *testing.T) {
 		detail    string
 	}{
 		{"no way down", 1, func(_ *testing.T, n *network, at []*station) {
-			n.root.tables.Writer().DeleteRoute(instanceID, netip.PrefixFrom(at[router3].home(), 128))
+			n.root.tables.Writer().DeleteRoute(0, netip.PrefixFrom(at[router3].homes[0], 128))
 		}, (*audit).checkReachable, Reachable, "from outside"},
 		{"no way up", 1, func(_ *testing.T, _ *network, at []*station) {
 			at[host1].gateways = nil
@@ -81,7 +81,7 @@ func TestEachInvariantCanFail(t *testing.T) {
 			at[leaf].start()
 		}, (*audit).checkReachable, Reachable, "leaf-4 does not have its address"},
 		{"two users", 1, func(_ *testing.T, _ *network, at []*station) {
-			at[host2].addresses = append(at[host2].addresses, at[host1].home())
+			at[host2].addresses = append(at[host2].addresses, at[host1].homes[0])
 		}, (*audit).checkOneOwner, OneOwner, "both use"},
 		{"a registrar that forgets", 1, func(_ *testing.T, n *network, at []*station) {
 			n.place(at[host1], at[router3].at)
@@ -90,7 +90,7 @@ func TestEachInvariantCanFail(t *testing.T) {
 			n.registrar.stop(false)
 			n.registrar.start()
 			at[host2].stop(false)
-			at[host2].claim = at[host1].home()
+			at[host2].claim = at[host1].homes[0]
 			at[host2].start()
 			n.runFor(5 * time.Second)
 		}, (*audit).checkOneOwner, OneOwner, ", but "},
@@ -98,7 +98,7 @@ func TestEachInvariantCanFail(t *testing.T) {
 			setParent(t, at[router2], at[router3])
 		}, (*audit).checkParents, NoLoop, "its own ancestor"},
 		{"a cycle of routes", 2, func(t *testing.T, _ *network, at []*station) {
-			setRoute(t, at[router2], at[router1], at[router3].home())
+			setRoute(t, at[router2], at[router1], at[router3].homes[0])
 		}, (*audit).checkDownwardRoutes, NoLoop, "form a cycle"},
 		{"a route to nobody", 1, func(_ *testing.T, _ *network, at []*station) {
 			leave(at[leaf])
@@ -112,7 +112,7 @@ func TestEachInvariantCanFail(t *testing.T) {
 		{"a route that only the fast path has", 2, func(t *testing.T, n *network, at []*station) {
 			leave(at[leaf])
 			n.runFor(n.patience())
-			setRoute(t, at[router1], at[router2], at[leaf].home())
+			setRoute(t, at[router1], at[router2], at[leaf].homes[0])
 		}, (*audit).checkNothingStale, Expired, "tables of router-1 still lead to leaf-4"},
 	} {
 		t.Run(tc.name, func(t *testing.T) {

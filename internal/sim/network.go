@@ -9,15 +9,13 @@ import (
 	"rplfwd/slowpath"
 )
 
-// The addresses of every simulated network.
+// The addresses of every simulated network. The first two are instance 0's.
 var (
 	meshPrefix    = netip.MustParsePrefix("2001:db8:1::/64")
 	rootAddr      = netip.MustParseAddr("2001:db8:1::1")
 	outsideAddr   = netip.MustParseAddr("2001:db8:ffff::1")
 	registrarAddr = netip.MustParseAddr("2001:db8:ffff::2")
 )
-
-const instanceID = 0
 
 // A network is the state of one run.
 type network struct {
@@ -28,6 +26,7 @@ type network struct {
 	record  record
 	traffic *rand.Rand
 
+	instances []slowpath.Instance
 	root      *station
 	registrar *station   // nil unless it is separate
 	stations  []*station // the mesh: the root, routers, leaves, hosts
@@ -37,6 +36,7 @@ type network struct {
 
 func newNetwork(s Scenario, options Options) *network {
 	n := &network{Scenario: s, byMAC: map[wire.MAC]*station{}, traffic: stream(s.Seed, streamTraffic)}
+	n.instances = newInstances(s)
 	n.medium.init(s)
 	n.record.init(options)
 

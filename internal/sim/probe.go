@@ -147,8 +147,8 @@ func (n *network) sendUDP(from endpoint, to netip.Addr, id uint32) {
 func (n *network) chatter() {
 	ends := []endpoint{outside}
 	for range 2 {
-		if s := pick(n.traffic, n.stations...); s.owns(s.home()) {
-			ends = append(ends, endpoint{s, s.home()})
+		if s := pick(n.traffic, n.stations...); len(s.addresses) > 0 {
+			ends = append(ends, endpoint{s, pick(n.traffic, s.addresses...)})
 		}
 	}
 	if n.traffic.IntN(2) == 0 {

@@ -24,8 +24,10 @@ type Report struct {
 	// Converged says that the mesh was in full service at the end of the phase
 	// Forming, and Recovered says so of Recovering.
 	Converged, Recovered bool
-	Phases               []Phase
-	Violations           []Violation
+	// Lingering is the last that was found wrong while the mesh recovered.
+	Lingering  Violation
+	Phases     []Phase
+	Violations []Violation
 	// Digest is a hash of every frame and its time: equal for equal runs.
 	Digest uint64
 }
@@ -87,7 +89,7 @@ func (n *network) form() {
 	}
 	n.runFor(time.Second)
 	_, n.record.Depth = n.attached()
-	violations := n.awaitService((*audit).checkClaimsSettled)
+	violations := n.awaitService()
 	n.record.Converged = len(violations) == 0
 	if n.Loss == 0 {
 		n.report(violations)
@@ -107,7 +109,8 @@ func (n *network) harm() {
 	}
 	n.medium.calm()
 	n.beginPhase(Recovering, 0.6, n.patience())
-	n.record.Recovered = len(n.awaitService(func(*audit) {})) == 0
+	n.record.Lingering = Violation{}
+	n.record.Recovered = len(n.awaitService()) == 0
 }
 
 func (n *network) settle() {
@@ -120,6 +123,7 @@ func (n *network) settle() {
 }
 
 // holdSteady checks at uneven times, so as not to fall in step with refreshes.
+// Between the checks there is traffic, of which no refresh may lose any.
 func (n *network) holdSteady() {
 	const checks = 3
 	n.beginPhase(Steady, 0.9, n.Lifetime)
@@ -128,15 +132,16 @@ func (n *network) holdSteady() {
 		a := n.newAudit()
 		a.checkNothingStale()
 		a.checkService()
+		a.checkClaimsSettled()
 		if i == checks {
 			a.checkDeadEnds()
 		}
-		n.report(a.violations)
 		end := start + n.Lifetime*i/checks
 		if i < checks {
 			end -= within(n.traffic, n.Lifetime/checks/2)
 		}
-		n.runFor(max(end-n.now, 0))
+		a.checkTrafficUntil(end)
+		n.report(a.violations)
 	}
 }
 
@@ -157,18 +162,18 @@ func (n *network) fallSilent() {
 // awaitService runs until the mesh is in full service or patience is spent, ends
 // the phase, and returns what is still wrong. It looks at ever longer intervals,
 // so the phase's duration is at most a tenth too long.
-func (n *network) awaitService(alsoCheck func(*audit)) []Violation {
+func (n *network) awaitService() []Violation {
 	for !n.halted {
 		elapsed, a := n.now-n.record.phaseStart, n.newAudit()
 		if last := elapsed >= n.patience(); last || a.allReady() {
 			checked, traffic := n.now, n.tally()
-			alsoCheck(a)
 			a.checkService()
 			if last || len(a.violations) == 0 {
 				n.record.closePhase(checked, traffic)
 				return a.violations
 			}
 		}
+		n.record.Lingering = a.violations[0]
 		n.runFor(max(elapsed/10, 50*time.Millisecond))
 	}
 	return nil
@@ -177,7 +182,8 @@ func (n *network) awaitService(alsoCheck func(*audit)) []Violation {
 // allReady is a cheap sign that probes are worth sending.
 func (a *audit) allReady() bool {
 	for _, s := range a.attached {
-		if !s.owns(s.home()) || !s.node.Engine().Status().Ready {
+		if _, lacks := s.lacks(); lacks || !s.node.Engine().Status().Ready {
+			a.fail(Reachable, "%v is not ready", s)
 			return false
 		}
 	}

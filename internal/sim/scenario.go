@@ -41,6 +41,10 @@ type Scenario struct {
 	Rivals   int // pairs of hosts that also claim one more address, the same for both
 	Prefixes int // routers that have an external prefix behind them
 
+	Instances    int  // that the root runs, and every RPL node joins
+	SharedPrefix bool // they have one prefix and DODAGID, and not one each
+	Mixed        bool // every second one has the opposite MOP, Objective, Compression and NoProxy
+
 	MOP               uint8 // 1 or 2
 	Objective         slowpath.Objective
 	Compression       bool
@@ -49,7 +53,7 @@ type Scenario struct {
 	SeparateRegistrar bool
 	APND              bool          // required by routers; half the keys are ECDSA, half Ed25519
 	HostRouters       int           // how many routers a host registers with
-	Lifetime          time.Duration // of routes and registrations, in whole minutes
+	Lifetime          time.Duration // of routes, registrations and RAs, in whole minutes
 
 	// What the medium does to a frame until the faults stop. Delay stays.
 	Loss      float64
@@ -65,7 +69,7 @@ type Scenario struct {
 func Default() Scenario {
 	return Scenario{
 		Seed: 1, Shape: Random, Routers: 24, Hosts: 75,
-		MOP: 1, HostRouters: 1, Lifetime: 30 * time.Minute, Delay: 5 * time.Millisecond,
+		Instances: 1, MOP: 1, HostRouters: 1, Lifetime: 30 * time.Minute, Delay: 5 * time.Millisecond,
 	}
 }
 
@@ -96,6 +100,7 @@ func Small(seed uint64) Scenario {
 	s.Rivals = r.IntN(s.Hosts/2 + 1)
 	s.Prefixes = r.IntN(min(s.Routers, 2) + 1)
 	s.LoWPAN = s.Hosts == 0 && chance(2)
+	s.Instances, s.SharedPrefix, s.Mixed = pick(r, 1, 1, 1, 2, 2, 3), chance(2), chance(2)
 	return s
 }
 
@@ -124,6 +129,8 @@ func (s *Scenario) Validate() error {
 		return errors.New("each pair of rivals needs two hosts")
 	case s.Prefixes > s.Routers:
 		return errors.New("each external prefix needs a router")
+	case s.Instances < 1 || s.Instances > tables.MaxInstances:
+		return fmt.Errorf("there are 1 to %d instances, not %d", tables.MaxInstances, s.Instances)
 	case s.MOP != 1 && s.MOP != 2:
 		return fmt.Errorf("the MOP is 1 or 2, not %d", s.MOP)
 	case s.LoWPAN && s.Hosts > 0:

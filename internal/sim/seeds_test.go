@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"flag"
 	"fmt"
 	"os"
@@ -11,6 +12,8 @@ import (
 var (
 	firstSeed = flag.Uint64("seed", 1, "the first seed of TestSeeds")
 	seedCount = flag.Uint64("seeds", 300, "how many seeds TestSeeds runs")
+	lifetime  = flag.Duration("lifetime", 0, "the lifetime in TestSeeds, in place of the seed's")
+	recovery  = flag.Duration("recovery", 0, "fail a scenario that takes longer than this to recover")
 	traceFile = flag.String("trace", "", "write the trace of the one scenario that is run to this file")
 )
 
@@ -39,7 +42,10 @@ func runClean(t *testing.T, s Scenario, replay string) Report {
 	for _, v := range report.Violations[:min(len(report.Violations), 3)] {
 		t.Error(v)
 	}
-	passed = err == nil && len(report.Violations) == 0
+	if took := report.Phase(Recovering).Duration; *recovery > 0 && took > *recovery {
+		t.Errorf("recovery took %v; until then: %v", took, report.Lingering)
+	}
+	passed = !t.Failed()
 	return report
 }
 
@@ -48,7 +54,9 @@ func TestSeeds(t *testing.T) {
 	for seed := *firstSeed; seed < *firstSeed+*seedCount; seed++ {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			t.Parallel()
-			runClean(t, Small(seed), fmt.Sprintf("-run TestSeeds -seed %d -seeds 1", seed))
+			s := Small(seed)
+			s.Lifetime = cmp.Or(*lifetime, s.Lifetime)
+			runClean(t, s, fmt.Sprintf("-run TestSeeds -seed %d -seeds 1 -lifetime %v", seed, s.Lifetime))
 		})
 	}
 }

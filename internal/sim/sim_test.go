@@ -154,6 +154,7 @@ func TestBadScenariosAreRefused(t *testing.T) {
 		"a line":        func(s *Scenario) { s.Routers = 64 },
 		"rivals":        func(s *Scenario) { s.Rivals = 2 },
 		"prefix":        func(s *Scenario) { s.Prefixes = 4 },
+		"instances":     func(s *Scenario) { s.Instances = 9 },
 		"MOP":           func(s *Scenario) { s.MOP = 3 },
 		"LoWPAN":        func(s *Scenario) { s.LoWPAN = true },
 		"one router":    func(s *Scenario) { s.HostRouters = 0 },

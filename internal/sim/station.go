@@ -25,8 +25,10 @@ type station struct {
 	random *rand.Rand
 	key    crypto.Signer
 
-	claim    netip.Addr   // a host's second address, which its rival wants too
-	external netip.Prefix // behind a router
+	homes     []netip.Addr // that it must come to own: one in each prefix
+	claim     netip.Addr   // a host's further address, which its rival wants too
+	external  netip.Prefix // behind a router
+	favourite uint8        // the instance that a host suggests, or that has the external prefix
 
 	at       point
 	hears    []*station
@@ -67,6 +69,12 @@ func (n *network) newStation(role slowpath.Role) *station {
 		net: n, role: role, name: fmt.Sprintf("%v-%x", role, index),
 		mac: 0x02<<40 | wire.MAC(index), random: stream(n.Seed, streamNodes+uint64(index)),
 	}
+	s.favourite = uint8(index % n.Instances)
+	for i, prefix := range n.prefixes() {
+		if s.homes = append(s.homes, wire.WithIID(prefix, s.mac.LinkAddr())); role == slowpath.RoleRoot {
+			s.homes[i] = n.instances[i].Address
+		}
+	}
 	if role == slowpath.RoleRoot || role == slowpath.RoleRegistrar {
 		s.name = role.String()
 	} else if n.APND {
@@ -89,12 +97,14 @@ func (s *station) routes() bool { return s.role == slowpath.RoleRoot || s.role =
 
 func (s *station) linkLocal() netip.Addr { return wire.LinkLocal(s.mac.LinkAddr()) }
 
-// home returns the address that the station must come to own.
-func (s *station) home() netip.Addr {
-	if s.role == slowpath.RoleRoot {
-		return rootAddr
+// lacks returns one of the station's homes that it does not own, if there is any.
+func (s *station) lacks() (netip.Addr, bool) {
+	for _, addr := range s.homes {
+		if !s.owns(addr) {
+			return addr, true
+		}
 	}
-	return wire.WithIID(meshPrefix, s.mac.LinkAddr())
+	return netip.Addr{}, false
 }
 
 func (s *station) owns(a netip.Addr) bool {
@@ -104,32 +114,19 @@ func (s *station) owns(a netip.Addr) bool {
 func (s *station) config() slowpath.Config {
 	n := s.net
 	c := slowpath.Config{Role: s.role, Seed: draw32(s.random), Key: s.key, RegistrationLifetime: n.Lifetime}
+	c.Timers.RouterLifetime = n.Lifetime
 	if s.role == slowpath.RoleRegistrar {
-		c.Peers = []netip.Prefix{meshPrefix}
+		c.Peers = n.prefixes()
 		return c
 	}
 	c.Ports = []tables.Port{{Ifindex: ifindexOf(meshPort), Addr: s.mac.LinkAddr(), MTU: linkMTU, LoWPAN: n.LoWPAN}}
-	if s.role == slowpath.RoleHost {
-		c.Routers = n.HostRouters
-		return c
-	}
-	c.RequireAPND = n.APND && s.routes()
-	instance := slowpath.Instance{ID: instanceID}
-	if s.external.IsValid() {
-		instance.External = []netip.Prefix{s.external}
-	}
+	c.Instances, c.Routers, c.RequireAPND = s.instancesToJoin(), n.HostRouters, n.APND && s.routes()
 	if s.role == slowpath.RoleRoot {
 		c.Ports = append(c.Ports, tables.Port{Ifindex: ifindexOf(uplinkPort), Addr: uplinkMAC.LinkAddr(), MTU: linkMTU, Uplink: true})
 		if n.SeparateRegistrar {
 			c.Registrar = registrarAddr
 		}
-		instance = slowpath.Instance{
-			ID: instanceID, Address: rootAddr, Prefix: meshPrefix,
-			MOP: n.MOP, Objective: n.Objective, Compression: n.Compression, NoProxy: n.NoProxy,
-			DefaultLifetime: uint8(n.Lifetime / time.Minute), LifetimeUnit: 60,
-		}
 	}
-	c.Instances = []slowpath.Instance{instance}
 	return c
 }
 
@@ -148,11 +145,11 @@ func (s *station) limits() tables.Limits {
 	case s.role == slowpath.RoleRoot:
 		l.Routes += 2 * (n.Nodes() + n.Rivals + n.Prefixes)
 		l.Paths += 2 * (n.Routers + n.Leaves)
-	case n.MOP == 2:
+	case n.MOP == 2 || n.Mixed:
 		l.Routes += n.Routers + n.Leaves
 		l.Paths += 2 * neighbors
 	}
-	return l
+	return tables.Limits{Routes: l.Routes * n.Instances, Paths: l.Paths * n.Instances, Neighbors: l.Neighbors * n.Instances}
 }
 
 func (s *station) newTables(ports []tables.Port) (*tables.Tables, error) {
