@@ -15,10 +15,11 @@ type downward struct {
 	toParent outbox // storing DAOs
 
 	daoSequence   uint8
-	pathSequence  uint8
+	pathSequence  uint8 // the next DAO has the one after it
+	advertised    uint8 // in the last DAO
 	parentAddress netip.Addr
 	renewal       timer.Timer
-	failures      int
+	failures      map[netip.Prefix]int // in a row, for each of its own targets
 
 	reachable bool // its own DAO was accepted
 	settled   bool // or at least has had its answer, or its time
@@ -29,6 +30,7 @@ type downward struct {
 const maxSkips = 3
 
 func (d *dodag) initDownward() {
+	d.failures = map[netip.Prefix]int{}
 	d.daoSequence, d.pathSequence = lollipop.Initial-1, lollipop.Initial-1
 	d.toRoot = outbox{d: d, latest: map[netip.Prefix]*advert{}, transmit: func(dao *rpl.DAO) {
 		if d.parent != nil {
@@ -46,6 +48,7 @@ func (d *dodag) stopDownward() {
 	d.toRoot.clear()
 	d.toParent.clear()
 	d.renewal.Stop()
+	clear(d.failures)
 }
 
 // advertiseAll renews every route through this node: its own, its leaves', and by
@@ -84,6 +87,7 @@ func (d *dodag) withdrawSelf() {
 
 func (d *dodag) queueOwn(lifetime uint8) {
 	d.pathSequence = lollipop.Next(d.pathSequence)
+	d.advertised = d.pathSequence
 	transit := rpl.Transit{PathControl: pathControl, PathSequence: d.pathSequence, PathLifetime: lifetime}
 	// Deployed stacks refuse a Target with a ROVR. Only the P flag promises that it
 	// is understood, and only by the root (RFC 9010 §6.2).
@@ -107,11 +111,7 @@ func (d *dodag) queueOwn(lifetime uint8) {
 	for _, p := range d.cfg.External {
 		d.toRoot.add(advert{
 			target: rpl.Target{Prefix: p.Masked(), ROVR: rovr}, transit: transit,
-			done: func(status rpl.Status, answered bool) {
-				if status.Rejected() {
-					d.retry(p, transit.PathSequence, status, answered)
-				}
-			},
+			done: func(status rpl.Status, answered bool) { d.retryIfRejected(p, status, answered) },
 		})
 	}
 }
@@ -128,38 +128,37 @@ func (d *dodag) ownAnswered(status rpl.Status, answered bool) {
 	if !d.settled && status != rpl.StatusMoved {
 		d.settled = true
 		d.e.announce()
-	}
-	if d.reachable {
-		if len(d.cfg.External) == 0 || d.failures <= 1 {
-			d.failures = 0
+		if d.evicted {
+			d.evicted = false
+			d.e.sendRefreshRequest(refreshSeries)
 		}
-		return
 	}
-	d.retry(hostPrefix(d.address), d.pathSequence, status, answered)
+	d.retryIfRejected(hostPrefix(d.address), status, answered)
 	if !answered {
 		d.parent.probe()
 		d.e.sendTo(d.parent.peer, &rpl.DIS{})
-	} else if d.mop.Storing() && status != rpl.StatusMoved {
+	} else if d.mop.Storing() && status.Rejected() && status != rpl.StatusMoved {
 		d.parent.unwillingUntil = d.e.clock.Now() + d.e.cfg.RegistrationLifetime // §6.5.1
 		d.selectParent()
 	}
 }
 
-// retry advertises again after a failure.
-func (d *dodag) retry(target netip.Prefix, sequence uint8, status rpl.Status, answered bool) {
-	if d.parent == nil {
+func (d *dodag) retryIfRejected(target netip.Prefix, status rpl.Status, answered bool) {
+	if d.parent == nil || !status.Rejected() {
+		delete(d.failures, target)
 		return
 	}
-	wait := d.e.backoff(d.failures)
+	failures := d.failures[target]
+	wait := d.e.backoff(failures)
 	if status == rpl.StatusMoved {
 		// The root remembers a later Path Sequence, from before a restart.
-		if d.pathSequence = lollipop.Skip(sequence); d.failures < maxSkips {
+		if d.pathSequence = lollipop.Skip(d.advertised); failures < maxSkips {
 			wait = 0
 		}
 	} else if answered {
 		d.logf(Warning, "the route to %v is rejected: %v", target, status)
 	}
-	d.failures++
+	d.failures[target]++
 	d.e.clock.Within(&d.renewal, wait, d.advertiseSelf)
 }
 

@@ -31,7 +31,7 @@ func (e *Engine) receiveDAO(m *envelope, dao *rpl.DAO) verdict {
 		if len(g.Transits) == 0 { // as some stacks send it
 			g.Transits = []rpl.Transit{{PathLifetime: d.config.DefaultLifetime}}
 		}
-		for _, target := range g.Targets {
+		for _, target := range pick(storing, g.Targets, withSender(g, m.src)) {
 			if target.Raw != "" {
 				d.logf(Warning, "the target %v from %v has a ROVR of unknown size", target.Prefix, m.src) // RFC 9010 §11
 			}
@@ -55,6 +55,18 @@ func namesParents(dao *rpl.DAO) bool {
 	return !slices.ContainsFunc(dao.Groups, func(g rpl.Group) bool {
 		return len(g.Transits) == 0 || slices.ContainsFunc(g.Transits, func(t rpl.Transit) bool { return !isRoutable(t.Parent) })
 	})
+}
+
+// withSender returns the targets of a non-storing group. A prefix that holds the
+// sender's address also stands for that address (RFC 6550 §9.4, RFC 9010 §6.1),
+// which is where the prefix's tunnel ends.
+func withSender(g rpl.Group, sender netip.Addr) []rpl.Target {
+	for _, t := range g.Targets {
+		if first := g.Transits[0]; !t.Prefix.IsSingleIP() && t.Prefix.Contains(sender) && !first.External && first.Parent != sender {
+			return slices.Insert(slices.Clone(g.Targets), 0, rpl.Target{Prefix: hostPrefix(sender), ROVR: t.ROVR})
+		}
+	}
+	return g.Targets
 }
 
 // A reply gathers the outcomes of a DAO's targets into one DAO-ACK.
@@ -153,7 +165,7 @@ func (d *dodag) acceptAtRoot(from peer, target rpl.Target, transit rpl.Transit, 
 		a.Kind == rib.Node && (d.mop.Storing() || a.Target.Addr() == a.Via.Addr),
 		a.Kind != rib.Node && a.Via.Addr == d.address && !isOwnLeaf:
 		done(rpl.StatusRejected)
-	case d.rib.Stale(a):
+	case d.rib.Stale(a) || slices.ContainsFunc(d.rivals(a), func(other *dodag) bool { return other.rib.Stale(a) }):
 		done(rpl.StatusMoved)
 	case a.Kind == rib.Node && a.Via.Addr == d.address && a.Target.Addr() == from.addr && a.Lifetime > 0 &&
 		!d.e.learnNeighbor(from.addr, from.link, a.Lifetime):
@@ -182,11 +194,34 @@ func (d *dodag) learn(a *rib.Advert, invalidate bool) rpl.Status {
 		return rpl.StatusRejected
 	}
 	for _, old := range obsolete {
-		if invalidate && old.Kind != rib.Node && a.Target.IsSingleIP() || invalidate && old.Via.IsChild() {
+		if invalidate && (old.Via.IsChild() || old.Kind == rib.External && a.Target.IsSingleIP()) {
 			d.cleanSoon(old.Via, rpl.Target{Prefix: a.Target, ROVR: a.ROVR})
 		}
 	}
+	for _, other := range d.rivals(a) {
+		if old, _ := other.rib.Lookup(a.Target); old.Sequence != a.Sequence || !other.rib.Owns(a.Target, a.ROVR) {
+			for _, via := range other.rib.Remove(a.Target) {
+				other.clean(via, rpl.Target{Prefix: a.Target, ROVR: a.ROVR}, a.Sequence, rpl.StatusMoved)
+			}
+		}
+	}
 	return rpl.StatusAccepted
+}
+
+// rivals returns the other instances that have a route to the same RPL-unaware
+// leaf. Its TID counts across them all, since its routers may choose different
+// ones (RFC 9010 §9.2.2), and packets from outside name none.
+func (d *dodag) rivals(a *rib.Advert) (others []*dodag) {
+	inMesh := func(d *dodag) bool { return d.prefix().Contains(a.Target.Addr()) }
+	if a.Kind != rib.External || !a.Target.IsSingleIP() || !a.ROVR.IsValid() || d.e.findDODAG(inMesh) == nil {
+		return nil
+	}
+	for _, other := range d.e.dodags {
+		if route, ok := other.rib.Lookup(a.Target); ok && other != d && route.Kind == rib.External {
+			others = append(others, other)
+		}
+	}
+	return others
 }
 
 func (d *dodag) hasRoom(target netip.Prefix) bool {

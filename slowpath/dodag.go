@@ -31,6 +31,7 @@ type dodag struct {
 	trickle   *trickle.Trickle
 	published tables.Instance
 	authority authority
+	evicted   bool // it has ended registrations by leaving, perhaps unheard
 
 	upward
 	downward
@@ -188,6 +189,7 @@ func (d *dodag) leave(why string) {
 	d.settled, d.reachable, d.rank = false, false, rpl.InfiniteRank
 	for b := range d.bindings() {
 		e.reject(b, nd.StatusRemoved)
+		d.evicted = true
 	}
 	if served && !e.serves() {
 		e.sendFinalRA()

@@ -69,6 +69,7 @@ type port struct {
 	solicitation  timer.Timer // a host's next RS
 	solicitations int
 	advertisement timer.Timer // a router's next multicast RA
+	announcements int         // how many more it owes
 }
 
 // A peer is a neighbour, by its link-local address.

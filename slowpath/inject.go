@@ -21,7 +21,7 @@ func (e *Engine) confirmBinding(b *binding) {
 	b.busy = true
 	if b.dodag == nil { // RFC 8505 §5.6
 		b.state = registered
-		e.finish(b, false)
+		e.finish(b, outcome{})
 		return
 	}
 	if b.state == registered && !e.install(b) {
@@ -45,7 +45,7 @@ func (e *Engine) confirmBinding(b *binding) {
 			// The node is told of success (RFC 6775 §8.2.6), but an address that
 			// may be another's gets no route (RFC 9010 §9.1).
 			b.state = unconfirmed
-			e.finish(b, false)
+			e.finish(b, outcome{})
 		default:
 			b.state, b.newProof = registered, b.newProof && !answered
 			if !e.install(b) {
@@ -54,7 +54,7 @@ func (e *Engine) confirmBinding(b *binding) {
 			if b.isLeaf() {
 				e.inject(b, false)
 			} else {
-				e.finish(b, false)
+				e.finish(b, outcome{})
 			}
 		}
 	}
@@ -136,13 +136,25 @@ func (e *Engine) inject(b *binding, proxy bool) {
 		if b.exchange != exchange {
 			return
 		}
-		if embedded, ok := status.ND(); ok && status.Rejected() && embedded != nd.StatusSuccess {
+		embedded := ndStatus(status)
+		if status.Rejected() && embedded != nd.StatusSuccess {
 			b.injected = embedded == nd.StatusValidationRequested // Else the root has removed the route.
 			e.reject(b, embedded)
 			return
 		}
-		e.finish(b, answered && !status.Rejected())
+		if !answered { // The leaf may miss the NA that tells it so.
+			e.clock.Within(&b.renewal, e.cfg.Timers.Probe, func() { e.reinject(b) })
+		}
+		e.finish(b, outcome{status: embedded, routed: answered && !status.Rejected()})
 	})
+}
+
+// ndStatus returns the EARO status for a RPL Status: the embedded one, or success.
+func ndStatus(s rpl.Status) nd.Status {
+	if embedded, ok := s.ND(); ok {
+		return embedded
+	}
+	return nd.StatusSuccess
 }
 
 // withdraw sends a No-Path DAO that leaves the registrar's entry alone.
@@ -156,11 +168,11 @@ func (e *Engine) withdraw(b *binding) {
 
 // finish ends an exchange that has left the binding in place. The leaf hears of
 // it if it has asked, or if its route has come or gone.
-func (e *Engine) finish(b *binding, routed bool) {
-	if b.owed || routed != b.routed {
-		e.answer(&b.registration, outcome{routed: routed, solicited: b.owed})
+func (e *Engine) finish(b *binding, o outcome) {
+	if o.solicited = b.owed; b.owed || o.routed != b.routed {
+		e.answer(&b.registration, o)
 	}
-	b.routed, b.busy, b.owed = routed, false, false
+	b.routed, b.busy, b.owed = o.routed, false, false
 }
 
 // reject acts on a refusal from anywhere. It ends the binding and its route,
@@ -198,12 +210,9 @@ func (e *Engine) deregister(b *binding, r *registration) {
 		return
 	}
 	b.advertise(rpl.NoPath, true, func(status rpl.Status, _ bool) {
-		switch embedded, ok := status.ND(); {
-		case !ok:
-			reply(nd.StatusSuccess, true)
-		case embedded == nd.StatusValidationRequested && b.validated:
+		if embedded := ndStatus(status); embedded == nd.StatusValidationRequested && b.validated {
 			report() // The root could not vouch for it.
-		default:
+		} else {
 			reply(embedded, true)
 		}
 	})
@@ -221,10 +230,10 @@ func (d *dodag) invalidateBinding(target *rpl.Target, sequence uint8, status rpl
 	if lollipop.Older(sequence, b.earo.TID) || !b.injected {
 		return true
 	}
-	embedded, ok := status.ND()
+	embedded := ndStatus(status)
 	// The root has removed the route, unless a DAO is on its way to put it back.
-	b.injected = b.busy || ok && embedded == nd.StatusValidationRequested
-	if ok && embedded != nd.StatusSuccess {
+	b.injected = b.busy || embedded == nd.StatusValidationRequested
+	if embedded != nd.StatusSuccess {
 		e.reject(b, embedded)
 		return true
 	}

@@ -206,8 +206,10 @@ func (e *Engine) refused(a *ownAddress, l *lease, na *nd.NA) {
 		for d := e.dodagAt(a.addr); d != nil; d = e.dodagAt(a.addr) {
 			d.yieldAddress()
 		}
-	case status == nd.StatusTopologicallyIncorrect && a.prefix.IsValid():
+	case status == nd.StatusTopologicallyIncorrect && a.prefix.IsValid() && !e.offeredElsewhere(a.prefix, r):
+		// The router may only be between parents, and then offers the prefix again.
 		e.removeOwn(a, status.String())
+		e.clock.Within(&r.solicitation, e.cfg.Timers.Probe, func() { e.solicitRouter(r) })
 	default:
 		if a.failures == 0 {
 			e.logf(Warning, "%v refuses %v: %v", r.addr, a.addr, status)

@@ -130,7 +130,6 @@ func (e *Engine) ra(p *port) *nd.RA {
 // receiveRS answers by unicast (RFC 6775 §6.3). There are no periodic RAs: a node
 // solicits again before its router's lifetime ends.
 func (e *Engine) receiveRS(m *envelope, _ *nd.RS) verdict {
-	const minDelayBetweenRAs = 3 * time.Second // RFC 4861 §10
 	p := e.ports[m.link.Port]
 	switch {
 	case !e.cfg.Role.routes():
@@ -145,9 +144,18 @@ func (e *Engine) receiveRS(m *envelope, _ *nd.RS) verdict {
 	return taken
 }
 
-// announce multicasts an RA, since the node has begun to serve or has news.
+// From RFC 4861 §10.
+const (
+	minDelayBetweenRAs   = 3 * time.Second
+	maxInitialRAInterval = 16 * time.Second
+	maxInitialRAs        = 3
+)
+
+// announce multicasts RAs, since the node has begun to serve or has news. Nobody
+// acknowledges them, so there are several (RFC 4861 §6.2.4).
 func (e *Engine) announce() {
 	for _, p := range e.meshPorts() {
+		p.announcements = maxInitialRAs
 		e.announceOn(p, 0)
 	}
 }
@@ -156,6 +164,9 @@ func (e *Engine) announceOn(p *port, within time.Duration) {
 	e.clock.Within(&p.advertisement, within, func() {
 		if e.serves() {
 			e.multicast(p, allNodes, e.ra(p))
+		}
+		if p.announcements = max(p.announcements-1, 0); p.announcements > 0 {
+			e.announceOn(p, maxInitialRAInterval)
 		}
 	})
 }

@@ -1,6 +1,7 @@
 package slowpath
 
 import (
+	"net/netip"
 	"slices"
 	"time"
 
@@ -17,6 +18,9 @@ type router struct {
 	chosenAt time.Duration
 	capable  bool // its RA says that it takes an EARO
 	serving  bool // it has a route to one of a host's addresses
+
+	prefixes []nd.PrefixInfo // of its latest RA, for a host
+	heardAt  time.Duration   // when that came
 
 	failed   bool // it has refused an address, or its route
 	failedAt time.Duration
@@ -183,6 +187,7 @@ func (e *Engine) receiveRA(m *envelope, ra *nd.RA) verdict {
 		}
 	}
 	if isHost {
+		r.prefixes, r.heardAt = ra.Prefixes, e.clock.Now()
 		e.chooseRouters()
 		if r.chosen && !e.cfg.NoSLAAC {
 			e.formAddresses(e.ports[m.link.Port], ra.Prefixes)
@@ -200,9 +205,20 @@ func (e *Engine) chooseRouters() {
 			if r == nil {
 				break
 			}
-			e.choose(r, true)
+			if e.choose(r, true); r.heardAt != e.clock.Now() {
+				e.solicitRouter(r) // for its prefixes
+			}
 		}
 	}
+}
+
+// offeredElsewhere reports whether a host uses another router on r's port that
+// offers a prefix.
+func (e *Engine) offeredElsewhere(prefix netip.Prefix, r *router) bool {
+	return slices.ContainsFunc(e.routers, func(other *router) bool {
+		return other != r && other.chosen && other.link.Port == r.link.Port &&
+			slices.ContainsFunc(other.prefixes, func(pio nd.PrefixInfo) bool { return pio.Prefix.Masked() == prefix })
+	})
 }
 
 // spareRouter returns a router that is not chosen: one that has never failed, or

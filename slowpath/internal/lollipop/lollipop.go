@@ -2,6 +2,8 @@
 // TID of RFC 8505 §5.2.1.
 package lollipop
 
+import "math"
+
 const (
 	// Initial is where a counter starts after a reboot.
 	Initial = 256 - window
@@ -34,12 +36,16 @@ func Older(a, b uint8) bool {
 	return ahead > 0 && ahead <= window
 }
 
-// Skip returns the value to try when a peer has refused s as too old, as it does
-// after a reboot, without saying what it holds. Three skips pass whatever a
-// counter that began at Initial can have left there.
+// Skip returns the value to count on from when a peer has refused s as too old,
+// as it does after a reboot, without saying what it holds. The Next values are 0,
+// then 16, and then the foot of the stick. That is older than nothing which a
+// counter from Initial can have left, so it also passes peers that disagree.
 func Skip(s uint8) uint8 {
-	if s < window {
-		return s + window
+	switch {
+	case s >= Initial-window:
+		return math.MaxUint8
+	case s < window || s >= circle:
+		return s + window - 1
 	}
-	return 0
+	return circle
 }
