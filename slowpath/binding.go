@@ -18,6 +18,8 @@ type attachments struct {
 	challenges map[challengeKey]*challenge
 	cipos      map[nd.ROVR]*knownCIPO
 
+	reminders reminders
+
 	refreshTID   uint8
 	refreshTimer timer.Timer
 }

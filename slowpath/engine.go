@@ -11,7 +11,7 @@
 //   - Neighbours (RFC 4861): neighbor.go, nud.go, ra.go.
 //   - The 6LN (RFC 9010 §9.2.1): routers.go, own.go, lease.go.
 //   - The 6LR (§9.2.2): register.go, challenge.go (RFC 8928), binding.go,
-//     inject.go, edar.go.
+//     inject.go, edar.go, remind.go.
 //   - The root as a proxy (§9.2.3): proxy.go.
 //   - The 6LBR (§9.2.4): registrar.go.
 package slowpath

@@ -172,7 +172,7 @@ func (e *Engine) granted(a *ownAddress, l *lease, earo *nd.EARO) {
 	if !l.current {
 		e.fail(a, l, true)
 	} else if !slices.ContainsFunc(a.leases, func(l *lease) bool { return !l.current && !l.leaving }) {
-		a.failures = 0
+		a.failures, a.skips = 0, 0
 	}
 }
 
@@ -185,7 +185,8 @@ func (e *Engine) refused(a *ownAddress, l *lease, na *nd.NA) {
 	switch {
 	case status == nd.StatusMoved:
 		// Someone remembers a later TID, from before a restart.
-		if a.tid = lollipop.Skip(a.tid); a.failures < maxSkips {
+		if a.tid = lollipop.Skip(a.tid); a.skips < maxSkips {
+			a.skips++
 			a.stale = true
 		}
 		e.fail(a, l, false)

@@ -156,6 +156,7 @@ func (e *Engine) receiveNS(m *envelope, ns *nd.NS) verdict {
 	na := nd.NA{Router: e.cfg.Role.routes(), Override: true, Target: ns.Target, TargetLinkAddr: p.Addr}
 	if na.Solicited = !m.src.IsUnspecified(); na.Solicited {
 		e.sendTo(m.sender(), &na)
+		e.remind(m.link)
 	} else {
 		e.multicast(p, allNodes, &na)
 	}

@@ -39,6 +39,7 @@ type ownAddress struct {
 	stale   bool // a new transaction is due
 
 	failures int
+	skips    int       // of those, for an old TID
 	refusal  nd.Status // the latest
 	up       bool      // a host may use it
 }

@@ -57,6 +57,7 @@ func (e *Engine) receiveRegistration(m *envelope, ns *nd.NS) verdict {
 		if b != nil && b.dodag != r.dodag {
 			e.withdraw(b)
 		}
+		e.dropReminder(r)
 		b = e.bind(b, r)
 		if cipo != nil {
 			e.validate(b, cipo)
@@ -149,6 +150,13 @@ type outcome struct {
 }
 
 func (e *Engine) answer(r *registration, o outcome) {
+	if e.dropReminder(r); !o.solicited && !o.routed && o.nonce == nil {
+		e.keepReminder(r, o)
+	}
+	e.sendAnswer(r, o)
+}
+
+func (e *Engine) sendAnswer(r *registration, o outcome) {
 	earo, to := r.earo, r.from
 	earo.Status, earo.Route = o.status, o.routed
 	if !earo.HasTID && o.status != nd.StatusSuccess { // RFC 6775 §6.5.2
