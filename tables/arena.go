@@ -20,10 +20,17 @@ type arena struct {
 	next   int
 }
 
+func newArena(offset, cells int) arena {
+	return arena{offset: offset, cells: cells, used: make([]uint64, (cells+63)/64)}
+}
+
 // A run is some consecutive cells.
 type run struct{ first, n int }
 
 func (a *arena) alloc(n int) (run, bool) {
+	if n > a.cells {
+		return run{}, false
+	}
 	free := 0
 	for cell, left := a.next, a.cells+n; left > 0; cell, left = cell+1, left-1 {
 		if cell >= a.cells {
@@ -87,13 +94,18 @@ func (w *Writer) store(id uint32, way Way, header []byte) error {
 
 // storeNew stores a Way under a new identifier.
 func (w *Writer) storeNew(way Way, header []byte) (uint32, error) {
+	return w.withNewID(func(id uint32) error { return w.store(id, way, header) })
+}
+
+// withNewID takes a free identifier, unless giving it a Way fails.
+func (w *Writer) withNewID(store func(id uint32) error) (uint32, error) {
 	id := w.nextID
 	if n := len(w.freeIDs); n > 0 {
 		id = w.freeIDs[n-1]
 	} else if int(id) == len(w.index) {
 		return 0, ErrFull
 	}
-	if err := w.store(id, way, header); err != nil {
+	if err := store(id); err != nil {
 		return 0, err
 	}
 	if id == w.nextID {
@@ -105,10 +117,15 @@ func (w *Writer) storeNew(way Way, header []byte) (uint32, error) {
 }
 
 func (w *Writer) retireWay(id uint32) {
-	if offset := int(w.index[id]); offset != 0 {
-		r := run{(offset - w.arena.offset) / cacheLine, cellsFor(int(w.way(id).HeaderLen))}
-		w.retiring.runs = append(w.retiring.runs, r)
+	offset := int(w.index[id])
+	if offset == 0 {
+		return
 	}
+	a, runs := &w.arena, &w.retiring.runs
+	if offset >= w.groups.arena.offset {
+		a, runs = &w.groups.arena, &w.retiring.groupRuns
+	}
+	*runs = append(*runs, run{(offset - a.offset) / cacheLine, cellsFor(int(w.way(id).HeaderLen))})
 }
 
 // retireID retires an identifier that no key names any more, with its Way.

@@ -22,7 +22,7 @@ func (t *Tables) Instance(id uint8) (Instance, bool) {
 }
 
 // Route returns the path of an instance's longest match for addr. That of a
-// ToHost route has neither hops nor a link.
+// ToHost route has neither hops nor a link, and a group has none.
 func (t *Tables) Route(instance uint8, addr netip.Addr) (Path, bool) {
 	r := Reader{Snapshot: &t.writer.draft, shared: t.shared}
 	in := r.Instance(instance)
@@ -30,7 +30,7 @@ func (t *Tables) Route(instance uint8, addr netip.Addr) (Path, bool) {
 		return Path{}, false
 	}
 	way := r.Route(in, wire.AddrFrom(addr))
-	if way == nil {
+	if way == nil || way.IsGroup() {
 		return Path{}, false
 	}
 	p := Path{Instance: instance, Link: way.link()}
@@ -38,6 +38,16 @@ func (t *Tables) Route(instance uint8, addr netip.Addr) (Path, bool) {
 		p.Hops = append(p.Hops, hop.Netip())
 	}
 	return p, true
+}
+
+// Members returns the members of a group, in no particular order.
+func (t *Tables) Members(instance uint8, target netip.Prefix) (members []Member) {
+	if g := t.writer.group(instance, target); g != nil {
+		for _, m := range g.members {
+			members = append(members, m.Member)
+		}
+	}
+	return members
 }
 
 // Neighbor returns a neighbour on a mesh link.

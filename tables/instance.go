@@ -42,6 +42,8 @@ type Instance struct {
 	Compress bool  // originate 6LoRH (RFC 9035)
 	RPIType  uint8 // to originate and expand with: 0x23 or 0x63
 	Parent   Link  // without an address, there is none
+
+	Multicast MulticastMode
 }
 
 var errNoInstance = errors.New("tables: no such instance")
@@ -108,6 +110,7 @@ func (in *Instance) entry(slot uint8) InstanceEntry {
 		Root: wire.AddrFrom(in.Root), Address: wire.AddrFrom(in.Address),
 		Up: idUp + uint32(slot), DAGRank: in.DAGRank, TunnelMTU: math.MaxUint16,
 		Valid: true, Slot: slot, ID: in.ID, RPIType: in.RPIType, Storing: in.Storing, Compress: in.Compress,
+		Multicast: in.Multicast,
 	}
 	prefix := in.Prefix
 	if !prefix.IsValid() {
@@ -118,7 +121,7 @@ func (in *Instance) entry(slot uint8) InstanceEntry {
 	return e
 }
 
-// DeleteInstance removes an instance, whose routes and paths must be gone.
+// DeleteInstance removes an instance, whose routes, groups and paths must be gone.
 func (w *Writer) DeleteInstance(id uint8) {
 	d := &w.draft
 	in := d.Instance(id)

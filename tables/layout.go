@@ -10,13 +10,17 @@ import (
 // its padding, and holds no pointer.
 //
 // One block holds, in this order: a directory, the snapshots, the hash table's
-// buckets, the index from identifiers to ways, and the arena that ways live in.
+// buckets, the index from identifiers to ways, the arena that ways live in, and the
+// arena of groups.
 
 // Bounds.
 const (
 	MaxPorts     = 32
 	MaxInstances = 8
 	MaxHops      = 64
+
+	// MaxMembers bounds one group. It is what fills 64 KiB.
+	MaxMembers = 16376
 
 	// HostPort stands for the node itself, where a port's number is expected.
 	HostPort = MaxPorts
@@ -108,20 +112,31 @@ type InstanceEntry struct {
 	RPIType       uint8
 	Storing       bool
 	Compress      bool
-	_             [1]byte
+	Multicast     MulticastMode
 }
+
+// A MulticastMode says how an instance carries groups wider than the link.
+type MulticastMode uint8
+
+const (
+	MulticastOff     MulticastMode = iota
+	MulticastIngress               // the root sends a copy to each router with listeners (RFC 9685 §6.3)
+	MulticastTree                  // every router copies to its parent and children (RFC 6550 §12)
+)
 
 // A WayKind says what lies at the end of a Way.
 type WayKind uint8
 
 const (
-	WayDown     WayKind = iota // a tunnel from the root, or a child in Storing mode
-	WayUp                      // a tunnel to the root, by the parent
-	WayNeighbor                // a RPL node on the link
-	WayLeaf                    // a RPL-unaware leaf on the link
-	WayHost                    // this node's Linux
-	WayGateway                 // a next hop on an uplink
-	WayOnLink                  // an uplink on which the destination is a neighbour
+	WayDown      WayKind = iota // a tunnel from the root, or a child in Storing mode
+	WayUp                       // a tunnel to the root, by the parent
+	WayNeighbor                 // a RPL node on the link
+	WayLeaf                     // a RPL-unaware leaf on the link
+	WayHost                     // this node's Linux
+	WayGateway                  // a next hop on an uplink
+	WayOnLink                   // an uplink on which the destination is a neighbour
+	WayAnycast                  // one of a Group's members
+	WayMulticast                // all of them
 )
 
 // A Way is all that it takes to send a packet on. The header of its tunnel, if
@@ -140,6 +155,22 @@ type Way struct {
 	Overhead   uint16 // the most that the tunnel adds to a packet, at any hop
 	_          [4]byte
 }
+
+// A Group is a Way that leads to others. Their identifiers follow it in memory, and
+// unlike the rest of a Way they change in place, one atomic store at a time.
+//
+// For multicast each member has one slot, and 0 marks a hole. For anycast the slots
+// are a power of two, shared out evenly, and a flow's hash picks one.
+type Group struct {
+	Way   Way
+	Slots uint32
+	Flags uint32
+}
+
+const (
+	groupHasHost     = 1 << iota // this node's Linux is a member
+	groupHasListener             // it is, or a neighbour on the link
+)
 
 // A bucket is one cache line of the hash table.
 type bucket struct {
@@ -168,7 +199,8 @@ const (
 	spaceUplinkHost     = spaceSender + 1
 	spaceUplinkPrefix   = spaceUplinkHost + 1
 	spaceUplinkNeighbor = spaceUplinkPrefix + 1
-	spaceRetired        = 31 // deleted, but a reader may still be comparing its key
+	spaceSubscriber     = spaceUplinkNeighbor + 1 // plus the slot: an anycast address mixed with a link that may send from it
+	spaceRetired        = 31                      // deleted, but a reader may still be comparing its key
 
 	anyInstance = 1<<MaxInstances - 1
 )

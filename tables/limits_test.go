@@ -60,7 +60,7 @@ func TestFullTablesLoseNothing(t *testing.T) {
 			t.Errorf("operation %d: %v", i, err)
 		}
 	}
-	if !slices.Equal(tables.mem, before) || tables.Usage() != (Usage{n, n, n, n}) {
+	if !slices.Equal(tables.mem, before) || tables.Usage() != (Usage{Routes: n, Paths: n, Neighbors: n, Uplink: n}) {
 		t.Errorf("a refusal changed the tables; usage is %+v", tables.Usage())
 	}
 	r := begin(tables)

@@ -49,7 +49,9 @@ func (m *model) slot(id uint8) (uint8, bool) {
 }
 
 func (m *model) usage() Usage {
-	return Usage{len(m.routes), len(m.paths), len(m.neighbors), len(m.uplinkRoutes) + len(m.uplinkNeighbors)}
+	return Usage{
+		Routes: len(m.routes), Paths: len(m.paths), Neighbors: len(m.neighbors), Uplink: len(m.uplinkRoutes) + len(m.uplinkNeighbors),
+	}
 }
 
 // sweep removes the deleted paths that no route uses.

@@ -30,7 +30,7 @@ type pathState struct {
 	link Link
 	slot uint8
 
-	holders int32 // its routes, and its PathID until DeletePath
+	holders int32 // its routes and groups, and its PathID until DeletePath
 	deleted bool
 	stale   bool // it is in stalePaths
 }
@@ -101,12 +101,19 @@ func (w *Writer) SetPath(id PathID, p Path) error {
 	}
 	w.moveSender(old.link, SenderRouter, s.link, SenderRouter)
 	s.holders, s.stale = old.holders, old.stale
+	wasBroken := !old.link.Addr.IsValid()
 	*old = s
-	return w.storePath(id)
+	err = w.storePath(id)
+	if wasBroken == s.link.Addr.IsValid() {
+		for g := range w.groups.anycastsOn[id] {
+			w.shareOut(g)
+		}
+	}
+	return err
 }
 
 // DeletePath gives up a PathID. The path itself lasts, and counts towards the
-// limit, for as long as any route still uses it.
+// limit, for as long as any route or group still uses it.
 func (w *Writer) DeletePath(id PathID) {
 	if s := w.path(id); s != nil {
 		s.deleted = true

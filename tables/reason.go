@@ -13,7 +13,7 @@ const (
 	ReasonBadChecksum                     // of a control message
 	ReasonOtherHost                       // for another link address
 	ReasonBadAddress                      // a source or destination that no router may forward
-	ReasonMulticast                       // for a group wider than the link
+	ReasonMulticast                       // for a group wider than the link, where multicast is off
 	ReasonLinkScope                       // for this link only, and no control message
 	ReasonNotRouter                       // for another node, at a leaf
 	ReasonUnknownSender                   // no RPI, from a link address that is no neighbour's
@@ -33,6 +33,8 @@ const (
 	ReasonBadFragment                     // it overlaps another, or does not fit
 	ReasonPoliced                         // over the rate for the Go loop or the slow path
 	ReasonNotSent                         // the port took no more
+	ReasonNoListener                      // for a group that has no member here
+	ReasonOffTree                         // for a group, and going down but not from the parent, or the reverse
 
 	ReasonForwarded  // sent on
 	ReasonFragmented // sent on in several frames
@@ -44,6 +46,8 @@ const (
 	ReasonResolving  // given to the slow path until its next hop is known
 	ReasonReassembly // kept until the other fragments come
 	ReasonAnswered   // an echo for a link-local address, or a tunnel's error told to the real sender
+	ReasonReplicated // for a group; each of its copies is counted as a frame of its own
+	ReasonCopied     // such a copy, sent on
 
 	NumReasons
 )
@@ -77,6 +81,8 @@ var reasonNames = [NumReasons]string{
 	ReasonBadFragment:       "bad_fragment",
 	ReasonPoliced:           "policed",
 	ReasonNotSent:           "not_sent",
+	ReasonNoListener:        "no_listener",
+	ReasonOffTree:           "off_tree",
 	ReasonForwarded:         "forwarded",
 	ReasonFragmented:        "fragmented",
 	ReasonHandedOver:        "handed_over",
@@ -87,6 +93,8 @@ var reasonNames = [NumReasons]string{
 	ReasonResolving:         "resolving",
 	ReasonReassembly:        "reassembly",
 	ReasonAnswered:          "answered",
+	ReasonReplicated:        "replicated",
+	ReasonCopied:            "copied",
 }
 
 // String returns the name under which r is reported.

@@ -44,18 +44,22 @@ func (w *Writer) SetRoute(instance uint8, prefix netip.Prefix, r Route) error {
 	if r.ToHost {
 		id = idHost + uint32(in.Slot)
 	}
-	key, space := routeKey(prefix, spaceHost+uint32(in.Slot), spacePrefix+uint32(in.Slot))
-	old := w.get(key, space)
+	t := targetOf(in, prefix)
+	old := w.routeTo(t)
 	if old == 0 && w.usage.Routes == w.limits.Routes {
 		return ErrFull
 	}
-	if err := w.put(key, space, id); err != nil {
+	if g := w.groups.byTarget[t]; g != nil {
+		g.hidden = id
+	} else if err := w.put(t.key, t.space, id); err != nil {
 		return err
+	} else if old == 0 {
+		w.countTarget(prefix, +1)
 	}
 	w.holdPath(id, +1)
 	w.holdPath(old, -1)
 	if old == 0 {
-		w.countRoute(prefix, +1)
+		w.usage.Routes++
 	}
 	return nil
 }
@@ -66,14 +70,42 @@ func (w *Writer) DeleteRoute(instance uint8, prefix netip.Prefix) {
 	if in == nil || !isIPv6(prefix) {
 		return
 	}
-	if id := w.remove(routeKey(prefix, spaceHost+uint32(in.Slot), spacePrefix+uint32(in.Slot))); id != 0 {
-		w.holdPath(id, -1)
-		w.countRoute(prefix, -1)
+	t := targetOf(in, prefix)
+	id := w.routeTo(t)
+	if id == 0 {
+		return
 	}
+	if g := w.groups.byTarget[t]; g != nil {
+		g.hidden = 0
+	} else {
+		w.remove(t.key, t.space)
+		w.countTarget(prefix, -1)
+	}
+	w.holdPath(id, -1)
+	w.usage.Routes--
 }
 
-func (w *Writer) countRoute(prefix netip.Prefix, delta int) {
-	w.usage.Routes += delta
+// A target is the place in the hash table of an address or prefix in one instance.
+type target struct {
+	key   wire.Addr
+	space uint32
+}
+
+func targetOf(in *InstanceEntry, prefix netip.Prefix) target {
+	key, space := routeKey(prefix, spaceHost+uint32(in.Slot), spacePrefix+uint32(in.Slot))
+	return target{key, space}
+}
+
+// routeTo returns the identifier of a target's route, even if a group hides it, or 0.
+func (w *Writer) routeTo(t target) uint32 {
+	if g := w.groups.byTarget[t]; g != nil {
+		return g.hidden
+	}
+	return w.get(t.key, t.space)
+}
+
+// countTarget counts a key that has entered or left the hash table.
+func (w *Writer) countTarget(prefix netip.Prefix, delta int) {
 	if prefix.Bits() < hostBits && w.meshLengths.add(prefix.Bits(), delta, &w.draft.MeshLengths) {
 		w.publish()
 	}
@@ -83,7 +115,7 @@ func (w *Writer) countRoute(prefix netip.Prefix, delta int) {
 // isForeign reports whether a destination reaches outside every instance's prefix.
 func (w *Writer) isForeign(addr wire.Addr, bits int) bool {
 	in := w.draft.Covering(addr.And(wire.Mask(bits)))
-	return in == nil || bits < int(in.Bits)
+	return !addr.IsMulticast() && (in == nil || bits < int(in.Bits))
 }
 
 func (w *Writer) countForeign(addr wire.Addr, bits, delta int) {
@@ -98,7 +130,7 @@ func (w *Writer) countForeign(addr wire.Addr, bits, delta int) {
 // recountForeign walks the whole table. Only a change of prefix calls for that.
 func (w *Writer) recountForeign() {
 	w.foreign = 0
-	if w.usage.Routes+w.usage.Neighbors == 0 {
+	if w.usage.Routes+w.usage.Neighbors+w.usage.Groups == 0 {
 		return
 	}
 	for i := range w.buckets {

@@ -27,6 +27,10 @@ type Limits struct {
 	// Neighbors bounds the neighbours in the mesh and, apart from those, the
 	// uplinks' routes and neighbours together.
 	Neighbors int
+
+	// Groups bounds the multicast and anycast targets, and Members the members of them
+	// all. The links among those are also bounded by Neighbors.
+	Groups, Members int
 }
 
 // Memory is a block for NewIn: zeroed, and aligned to a cache line.
@@ -37,8 +41,8 @@ const maxSize = 1<<29 - 1<<16
 
 // A plan says where the parts of a block lie.
 type plan struct {
-	snapshots, buckets, index, arena, size int
-	nBuckets, nIDs, nCells                 int
+	snapshots, buckets, index, arena, groups, size int
+	nBuckets, nIDs, nCells, nGroupCells            int
 }
 
 func roundUp(n int) int { return (n + cacheLine - 1) &^ (cacheLine - 1) }
@@ -46,25 +50,29 @@ func roundUp(n int) int { return (n + cacheLine - 1) &^ (cacheLine - 1) }
 const snapshotSize = (int(unsafe.Sizeof(Snapshot{})) + cacheLine - 1) &^ (cacheLine - 1)
 
 func (l Limits) plan() (plan, error) {
-	if min(l.Routes, l.Paths, l.Neighbors) < 0 || max(l.Routes, l.Paths, l.Neighbors) > maxSize/cacheLine {
+	if min(l.Routes, l.Paths, l.Neighbors, l.Groups, l.Members) < 0 || max(l.Routes, l.Paths, l.Neighbors, l.Groups, l.Members) > maxSize/cacheLine {
 		return plan{}, fmt.Errorf("tables: limits %+v are out of range", l)
 	}
 	var p plan
+	listeners := min(l.Members, l.Neighbors)
 	// The hash table stays at most half full. Senders are counted with the
 	// neighbours and paths that they come from.
-	p.nBuckets = 2*(l.Routes+l.Paths+3*l.Neighbors)/bucketSlots + 2*maxProbes
+	p.nBuckets = 2*(l.Routes+l.Paths+3*l.Neighbors+l.Groups+2*listeners)/bucketSlots + 2*maxProbes
 	// Everything may be replaced once between two calls of Reclaim.
-	p.nIDs = 2*(l.Paths+2*l.Neighbors) + reservedIDs + maxProbes
+	p.nIDs = 2*(l.Paths+2*l.Neighbors+l.Groups+listeners) + reservedIDs + maxProbes
 	// A path of eight EUI-64 hops takes three cells. A small table also has room
 	// for the longest headers throughout.
-	p.nCells = max(8*l.Paths, 2*maxWayCells*min(l.Paths, 1024)) + 4*l.Neighbors + 16*reservedIDs
+	p.nCells = max(8*l.Paths, 2*maxWayCells*min(l.Paths, 1024)) + 4*l.Neighbors + 2*listeners + 16*reservedIDs
+	// That is 16 slots for a member, which anycast takes if it can. Multicast needs 4.
+	p.nGroupCells = 2*cellsForSlots(minAnycastSlots)*l.Groups + l.Members
 
 	p.snapshots = int(unsafe.Sizeof(directory{}))
 	p.buckets = p.snapshots + maxSnapshots*snapshotSize
 	p.index = p.buckets + p.nBuckets*cacheLine
 	p.arena = roundUp(p.index + 4*p.nIDs)
+	p.groups = p.arena + p.nCells*cacheLine
 	// The slack lets the verifier see that a header at the very end is in bounds.
-	p.size = p.arena + (p.nCells+maxWayCells)*cacheLine
+	p.size = p.groups + (p.nGroupCells+maxWayCells)*cacheLine
 	if p.size > maxSize {
 		return plan{}, fmt.Errorf("tables: limits %+v need %d MiB; the most is %d", l, p.size>>20, maxSize>>20)
 	}
@@ -95,7 +103,7 @@ type shared struct {
 	seed      uint64
 }
 
-func at[T directory | Snapshot | bucket | uint32 | Way](mem Memory, offset int) *T {
+func at[T directory | Snapshot | bucket | uint32 | Way | Group](mem Memory, offset int) *T {
 	return (*T)(unsafe.Pointer(&mem[offset]))
 }
 

@@ -29,6 +29,7 @@ type Writer struct {
 	stalePaths []PathID    // those whose header found no room
 	senders    map[wire.Addr]senderUses
 	uplink     uplinkState
+	groups     groupsState
 
 	usage       Usage
 	foreign     int
@@ -42,6 +43,7 @@ type Writer struct {
 // Usage counts what Limits bounds.
 type Usage struct {
 	Routes, Paths, Neighbors int
+	Groups, Members          int
 	Uplink                   int // routes and neighbours
 }
 
@@ -54,6 +56,7 @@ type retired struct {
 	slots     []*uint32
 	ids       []uint32
 	runs      []run
+	groupRuns []run
 	snapshots uint32
 }
 
@@ -62,7 +65,8 @@ func (w *Writer) init(s *shared, limits Limits, p plan) {
 		shared:      s,
 		limits:      limits,
 		snapshotsAt: p.snapshots,
-		arena:       arena{offset: p.arena, cells: p.nCells, used: make([]uint64, (p.nCells+63)/64)},
+		arena:       newArena(p.arena, p.nCells),
+		groups:      newGroupsState(newArena(p.groups, p.nGroupCells)),
 		nextID:      reservedIDs,
 		senders:     map[wire.Addr]senderUses{},
 	}
@@ -71,7 +75,7 @@ func (w *Writer) init(s *shared, limits Limits, p plan) {
 
 // Seal closes an epoch, and reports whether any memory waits for Reclaim.
 func (w *Writer) Seal() (epoch Epoch, pending bool) {
-	if r := &w.retiring; len(r.slots)+len(r.ids)+len(r.runs) > 0 || r.snapshots != 0 {
+	if r := &w.retiring; len(r.slots)+len(r.ids)+len(r.runs)+len(r.groupRuns) > 0 || r.snapshots != 0 {
 		w.epoch++
 		r.epoch = w.epoch
 		w.sealed = append(w.sealed, *r)
@@ -95,6 +99,9 @@ func (w *Writer) Reclaim(epoch Epoch) {
 		w.freeIDs = append(w.freeIDs, r.ids...)
 		for _, cells := range r.runs {
 			w.arena.flip(cells)
+		}
+		for _, cells := range r.groupRuns {
+			w.groups.arena.flip(cells)
 		}
 		w.busySnapshots &^= r.snapshots
 		*r, w.sealed = retired{}, w.sealed[1:]

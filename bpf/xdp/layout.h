@@ -6,6 +6,7 @@ enum {
 	MAX_PORTS = 32,
 	MAX_INSTANCES = 8,
 	MAX_HOPS = 64,
+	MAX_MEMBERS = 16376,
 	HOST_PORT = 32,
 	MAX_SNAPSHOTS = 32,
 	MAX_PROBES = 16,
@@ -15,6 +16,9 @@ enum {
 	ROLE_LEAF = 1,
 	ROLE_ROUTER = 2,
 	ROLE_ROOT = 3,
+	MULTICAST_OFF = 0,
+	MULTICAST_INGRESS = 1,
+	MULTICAST_TREE = 2,
 	WAY_DOWN = 0,
 	WAY_UP = 1,
 	WAY_NEIGHBOR = 2,
@@ -22,6 +26,10 @@ enum {
 	WAY_HOST = 4,
 	WAY_GATEWAY = 5,
 	WAY_ON_LINK = 6,
+	WAY_ANYCAST = 7,
+	WAY_MULTICAST = 8,
+	GROUP_HAS_HOST = 1,
+	GROUP_HAS_LISTENER = 2,
 	SPACE_SHIFT = 27,
 	ID_MASK = 134217727,
 	SPACE_FREE = 0,
@@ -33,6 +41,7 @@ enum {
 	SPACE_UPLINK_HOST = 20,
 	SPACE_UPLINK_PREFIX = 21,
 	SPACE_UPLINK_NEIGHBOR = 22,
+	SPACE_SUBSCRIBER = 23,
 	SPACE_RETIRED = 31,
 	ANY_INSTANCE = 255,
 	SENDER_UNKNOWN = 0,
@@ -66,17 +75,21 @@ enum {
 	REASON_BAD_FRAGMENT = 25,
 	REASON_POLICED = 26,
 	REASON_NOT_SENT = 27,
-	REASON_FORWARDED = 28,
-	REASON_FRAGMENTED = 29,
-	REASON_HANDED_OVER = 30,
-	REASON_PASSED = 31,
-	REASON_DELIVERED = 32,
-	REASON_RELAYED = 33,
-	REASON_CONTROL = 34,
-	REASON_RESOLVING = 35,
-	REASON_REASSEMBLY = 36,
-	REASON_ANSWERED = 37,
-	NUM_REASONS = 38,
+	REASON_NO_LISTENER = 28,
+	REASON_OFF_TREE = 29,
+	REASON_FORWARDED = 30,
+	REASON_FRAGMENTED = 31,
+	REASON_HANDED_OVER = 32,
+	REASON_PASSED = 33,
+	REASON_DELIVERED = 34,
+	REASON_RELAYED = 35,
+	REASON_CONTROL = 36,
+	REASON_RESOLVING = 37,
+	REASON_REASSEMBLY = 38,
+	REASON_ANSWERED = 39,
+	REASON_REPLICATED = 40,
+	REASON_COPIED = 41,
+	NUM_REASONS = 42,
 };
 
 struct directory {
@@ -138,7 +151,7 @@ struct instance_entry {
 	u8 rpi_type;
 	u8 storing;
 	u8 compress;
-	u8 pad79[1];
+	u8 multicast;
 };
 _Static_assert(__builtin_offsetof(struct instance_entry, root) == 0, "");
 _Static_assert(__builtin_offsetof(struct instance_entry, address) == 16, "");
@@ -154,7 +167,7 @@ _Static_assert(__builtin_offsetof(struct instance_entry, bits) == 75, "");
 _Static_assert(__builtin_offsetof(struct instance_entry, rpi_type) == 76, "");
 _Static_assert(__builtin_offsetof(struct instance_entry, storing) == 77, "");
 _Static_assert(__builtin_offsetof(struct instance_entry, compress) == 78, "");
-_Static_assert(__builtin_offsetof(struct instance_entry, pad79) == 79, "");
+_Static_assert(__builtin_offsetof(struct instance_entry, multicast) == 79, "");
 _Static_assert(sizeof(struct instance_entry) == 80, "");
 
 struct context {
@@ -246,6 +259,16 @@ _Static_assert(__builtin_offsetof(struct way, header_len) == 16, "");
 _Static_assert(__builtin_offsetof(struct way, overhead) == 18, "");
 _Static_assert(__builtin_offsetof(struct way, pad20) == 20, "");
 _Static_assert(sizeof(struct way) == 24, "");
+
+struct group {
+	struct way way;
+	u32 slots;
+	u32 flags;
+};
+_Static_assert(__builtin_offsetof(struct group, way) == 0, "");
+_Static_assert(__builtin_offsetof(struct group, slots) == 24, "");
+_Static_assert(__builtin_offsetof(struct group, flags) == 28, "");
+_Static_assert(sizeof(struct group) == 32, "");
 
 struct bucket {
 	struct addr keys[3];

@@ -1,0 +1,294 @@
+package tables
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"sync/atomic"
+
+	"rplfwd/internal/wire"
+)
+
+// A Member is where a group's packets may go. One of its fields is set.
+type Member struct {
+	Path PathID // a router below
+
+	// Link is a listener's. As a member of an anycast address it counts as a
+	// RPL-unaware leaf, and may send from that address.
+	Link Link
+
+	ToHost bool // this node's Linux
+}
+
+type groupsState struct {
+	arena       arena
+	byTarget    map[target]*groupState
+	anycastsOn  map[PathID]map[*groupState]bool // to share out anew when a path breaks or heals
+	listeners   map[listenerKey]*listener
+	subscribers int // keys in spaceSubscriber
+}
+
+func newGroupsState(a arena) groupsState {
+	return groupsState{
+		arena: a, byTarget: map[target]*groupState{},
+		anycastsOn: map[PathID]map[*groupState]bool{}, listeners: map[listenerKey]*listener{},
+	}
+}
+
+type groupState struct {
+	target
+	way    Way
+	id     uint32
+	hidden uint32 // the route to the same target, or 0
+
+	members   []memberState
+	places    map[Member]int // in members
+	listeners int            // members that are no Path
+	holes     []uint32       // of a multicast group
+}
+
+type memberState struct {
+	Member
+	id   uint32
+	slot uint32 // in a multicast group
+}
+
+func (w *Writer) group(instance uint8, prefix netip.Prefix) *groupState {
+	in := w.draft.Instance(instance)
+	if in == nil || !isIPv6(prefix) {
+		return nil
+	}
+	return w.groups.byTarget[targetOf(in, prefix)]
+}
+
+// Join adds a member to a group, unless it is one. Each member of a multicast address
+// gets a copy of every packet. Any other target is anycast: each flow goes to one
+// member, and a route to the same target is hidden while it has any.
+func (w *Writer) Join(instance uint8, prefix netip.Prefix, m Member) error {
+	in := w.draft.Instance(instance)
+	switch {
+	case in == nil:
+		return errNoInstance
+	case !isIPv6(prefix) || prefix.Addr().IsMulticast() && !prefix.IsSingleIP():
+		return fmt.Errorf("tables: %v cannot have members", prefix)
+	}
+	t := targetOf(in, prefix)
+	g := w.groups.byTarget[t]
+	if g == nil {
+		if w.usage.Groups == w.limits.Groups {
+			return ErrFull
+		}
+		g = &groupState{target: t, way: Way{Kind: WayAnycast, Slot: in.Slot}, places: map[Member]int{}}
+		if prefix.Addr().IsMulticast() {
+			g.way.Kind = WayMulticast
+		}
+	}
+	if _, ok := g.places[m]; ok {
+		return nil
+	}
+	if w.usage.Members == w.limits.Members || len(g.members) == MaxMembers {
+		return ErrFull
+	}
+
+	id, err := w.holdMember(g, m)
+	if err != nil {
+		return err
+	}
+	g.places[m], g.members = len(g.members), append(g.members, memberState{Member: m, id: id})
+	if g.id == 0 {
+		err = w.addGroup(g, prefix)
+	} else if g.way.Kind == WayMulticast {
+		err = w.fillSlot(g)
+	} else {
+		w.growAnycast(g)
+	}
+	if err != nil {
+		w.releaseMember(g, g.take(m))
+		return err
+	}
+	w.countMember(g, m, +1)
+	return nil
+}
+
+// Leave removes a member from a group. The other members' flows stay where they are.
+func (w *Writer) Leave(instance uint8, prefix netip.Prefix, m Member) {
+	g := w.group(instance, prefix)
+	if g == nil {
+		return
+	}
+	if _, ok := g.places[m]; !ok {
+		return
+	}
+	gone := g.take(m)
+	w.countMember(g, m, -1)
+	switch {
+	case len(g.members) == 0:
+		w.removeGroup(g, prefix)
+	case g.way.Kind == WayMulticast:
+		w.emptySlot(g, gone.slot)
+	default:
+		w.shareOut(g)
+	}
+	w.releaseMember(g, gone)
+}
+
+func (g *groupState) take(m Member) memberState {
+	place, last := g.places[m], len(g.members)-1
+	taken := g.members[place]
+	g.members[place] = g.members[last]
+	g.places[g.members[place].Member] = place
+	g.members = g.members[:last]
+	delete(g.places, m)
+	return taken
+}
+
+// addGroup publishes a group with its first member.
+func (w *Writer) addGroup(g *groupState, prefix netip.Prefix) (err error) {
+	slots := []uint32{g.members[0].id}
+	for g.way.Kind == WayAnycast && len(slots) < minAnycastSlots {
+		slots = append(slots, slots...)
+	}
+	if g.id, err = w.withNewID(func(id uint32) error { return w.storeGroup(id, g, slots, len(slots)) }); err != nil {
+		return err
+	}
+	g.hidden = w.get(g.key, g.space)
+	if err := w.put(g.key, g.space, g.id); err != nil {
+		w.retireID(g.id)
+		return err
+	}
+	if g.hidden == 0 {
+		w.countTarget(prefix, +1)
+	}
+	w.groups.byTarget[g.target] = g
+	w.usage.Groups++
+	return nil
+}
+
+func (w *Writer) removeGroup(g *groupState, prefix netip.Prefix) {
+	if g.hidden != 0 {
+		_ = w.put(g.key, g.space, g.hidden) // The key has its place.
+	} else {
+		w.remove(g.key, g.space)
+		w.countTarget(prefix, -1)
+	}
+	w.retireID(g.id)
+	delete(w.groups.byTarget, g.target)
+	w.usage.Groups--
+}
+
+func (w *Writer) countMember(g *groupState, m Member, delta int) {
+	w.usage.Members += delta
+	if m.Path == 0 {
+		g.listeners += delta
+	}
+	atomic.StoreUint32(&w.way(g.id).Group().Flags, g.flags())
+}
+
+func (g *groupState) flags() (flags uint32) {
+	if g.listeners > 0 {
+		flags |= groupHasListener
+	}
+	if _, ok := g.places[Member{ToHost: true}]; ok {
+		flags |= groupHasHost
+	}
+	return flags
+}
+
+var errMember = errors.New("tables: a member is one of a path, a link and the host")
+
+// holdMember returns the identifier of the way to a new member.
+func (w *Writer) holdMember(g *groupState, m Member) (uint32, error) {
+	switch {
+	case m == Member{ToHost: true}:
+		return idHost + uint32(g.way.Slot), nil
+	case m.Link.Addr.IsValid() && m == Member{Link: m.Link}:
+		return w.holdListener(g, m.Link)
+	case m != Member{Path: m.Path}:
+		return 0, errMember
+	case w.path(m.Path) == nil:
+		return 0, errNoPath
+	}
+	if on := w.groups.anycastsOn; g.way.Kind == WayAnycast {
+		if on[m.Path] == nil {
+			on[m.Path] = map[*groupState]bool{}
+		}
+		on[m.Path][g] = true
+	}
+	w.holdPath(uint32(m.Path), +1)
+	return uint32(m.Path), nil
+}
+
+func (w *Writer) releaseMember(g *groupState, m memberState) {
+	switch on := w.groups.anycastsOn; {
+	case m.ToHost:
+	case m.Path == 0:
+		w.releaseListener(g, m.Link)
+	default:
+		if delete(on[m.Path], g); len(on[m.Path]) == 0 {
+			delete(on, m.Path)
+		}
+		w.holdPath(m.id, -1)
+	}
+}
+
+// A listener is a link's way in one instance, which all its groups share.
+type listener struct {
+	id     uint32
+	groups int
+}
+
+type listenerKey struct {
+	link Link
+	slot uint8
+}
+
+// subscriberKey returns the key that lets a link send from a group's address, if that
+// is an anycast address.
+func (w *Writer) subscriberKey(g *groupState, l Link) (wire.Addr, bool) {
+	return w.mixLink(g.key, uint8(l.Port), l.Addr.Padded()), g.way.Kind == WayAnycast && g.space < spaceNeighbor
+}
+
+func (w *Writer) holdListener(g *groupState, link Link) (id uint32, err error) {
+	if err := link.check(); err != nil {
+		return 0, err
+	}
+	state, key := &w.groups, listenerKey{link, g.way.Slot}
+	sourceKey, isSource := w.subscriberKey(g, link)
+	l := state.listeners[key]
+	if l == nil && len(state.listeners) == w.limits.Neighbors || isSource && state.subscribers == w.limits.Neighbors {
+		return 0, ErrFull
+	}
+	if l == nil {
+		if id, err = w.storeNew(link.way(WayLeaf, key.slot), nil); err != nil {
+			return 0, err
+		}
+		l = &listener{id: id}
+	}
+	if isSource {
+		if err := w.put(sourceKey, spaceSubscriber+uint32(key.slot), l.id); err != nil {
+			if l.groups == 0 {
+				w.retireID(l.id)
+			}
+			return 0, err
+		}
+		state.subscribers++
+		w.countSender(link, SenderLeaf, +1)
+	}
+	l.groups++
+	state.listeners[key] = l
+	return l.id, nil
+}
+
+func (w *Writer) releaseListener(g *groupState, link Link) {
+	state, key := &w.groups, listenerKey{link, g.way.Slot}
+	if sourceKey, isSource := w.subscriberKey(g, link); isSource {
+		w.remove(sourceKey, spaceSubscriber+uint32(key.slot))
+		state.subscribers--
+		w.countSender(link, SenderLeaf, -1)
+	}
+	l := state.listeners[key]
+	if l.groups--; l.groups == 0 {
+		delete(state.listeners, key)
+		w.retireID(l.id)
+	}
+}
