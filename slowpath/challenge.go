@@ -65,23 +65,29 @@ func (e *Engine) authenticate(r *registration, b *binding, ns *nd.NS) (proved *n
 	return cipo, true
 }
 
-// challenge asks for a proof. Until that comes, each NS gets the same nonce, so
-// that messages which cross do no harm.
+// challenge asks for a proof.
 func (e *Engine) challenge(r *registration, solicited bool) {
+	if nonce := e.nonceFor(r); nonce != nil {
+		e.answer(r, outcome{status: nd.StatusValidationRequested, solicited: solicited, nonce: nonce})
+	} else if solicited {
+		e.answer(r, outcome{status: nd.StatusNeighborCacheFull, solicited: true})
+	}
+}
+
+// nonceFor returns nil past Limits.Pending. Until the proof comes, each NS gets the
+// same nonce, so that messages which cross do no harm.
+func (e *Engine) nonceFor(r *registration) []byte {
 	key := challengeKey{r.bindingKey, r.from.link}
 	c := e.challenges[key]
 	if c == nil {
 		if len(e.challenges) >= e.cfg.Limits.Pending {
-			if solicited {
-				e.answer(r, outcome{status: nd.StatusNeighborCacheFull, solicited: true})
-			}
-			return
+			return nil
 		}
 		c = &challenge{nonce: e.nonce()}
 		e.challenges[key] = c
 		e.clock.After(&c.timer, challengeRetransmits*e.cfg.Timers.Retransmit, func() { delete(e.challenges, key) })
 	}
-	e.answer(r, outcome{status: nd.StatusValidationRequested, solicited: solicited, nonce: c.nonce})
+	return c.nonce
 }
 
 // validate records a good proof.

@@ -56,6 +56,9 @@ func (e *Engine) confirmBinding(b *binding) {
 			} else {
 				e.finish(b, outcome{})
 			}
+			if !answered && b.exchange == exchange { // The registrar's entry must not run out.
+				e.reinjectLater(b)
+			}
 		}
 	}
 	if b.dodag.ask(b.dar(), b.dodag.address, checked) {
@@ -73,6 +76,11 @@ func (e *Engine) reinject(b *binding) {
 	if b.state == registered && !b.busy && !b.doubted {
 		e.confirmBinding(b)
 	}
+}
+
+// reinjectLater is for an exchange that had no answer.
+func (e *Engine) reinjectLater(b *binding) {
+	e.clock.Within(&b.renewal, e.between(e.cfg.Timers.Probe, 2*e.cfg.Timers.Probe), func() { e.reinject(b) })
 }
 
 // install puts a binding into the tables, or rejects it.
@@ -143,7 +151,7 @@ func (e *Engine) inject(b *binding, proxy bool) {
 			return
 		}
 		if !answered { // The leaf may miss the NA that tells it so.
-			e.clock.Within(&b.renewal, e.cfg.Timers.Probe, func() { e.reinject(b) })
+			e.reinjectLater(b)
 		}
 		e.finish(b, outcome{status: embedded, routed: answered && !status.Rejected()})
 	})

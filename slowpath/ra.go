@@ -174,8 +174,12 @@ func (e *Engine) announceOn(p *port, within time.Duration) {
 // sendFinalRA says that this node is a router no more (RFC 4861 §6.2.5).
 func (e *Engine) sendFinalRA() {
 	for _, p := range e.meshPorts() {
-		e.multicast(p, allNodes, &nd.RA{SourceLinkAddr: p.Addr, Capabilities: nd.CapRouter | nd.CapRoutingRegistrar | nd.CapEARO})
+		e.multicast(p, allNodes, finalRA(p))
 	}
+}
+
+func finalRA(p *port) *nd.RA {
+	return &nd.RA{SourceLinkAddr: p.Addr, Capabilities: nd.CapRouter | nd.CapRoutingRegistrar | nd.CapEARO}
 }
 
 // A series of Registration Refresh Requests, by the defaults of RFC 9685 §7.3.

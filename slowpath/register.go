@@ -41,6 +41,9 @@ func (e *Engine) receiveRegistration(m *envelope, ns *nd.NS) verdict {
 	switch {
 	case status != nd.StatusSuccess || b == nil && r.earo.Lifetime == 0:
 		e.answer(r, outcome{status: status, solicited: true})
+		if status == nd.StatusNeighborCacheFull && r.isLeaf() && !e.serves() {
+			e.sendTo(r.from, finalRA(e.ports[m.link.Port])) // It has missed the one to all.
+		}
 		return taken
 	case r.dodag != nil && !r.dodag.joined():
 		return notJoined // A repair is under way, and the NS will come again.
@@ -150,7 +153,7 @@ type outcome struct {
 }
 
 func (e *Engine) answer(r *registration, o outcome) {
-	if e.dropReminder(r); !o.solicited && !o.routed && o.nonce == nil {
+	if e.dropReminder(r); !o.solicited && !o.routed {
 		e.keepReminder(r, o)
 	}
 	e.sendAnswer(r, o)

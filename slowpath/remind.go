@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"rplfwd/internal/wire/nd"
 	"rplfwd/slowpath/internal/timer"
 	"rplfwd/tables"
 )
@@ -57,6 +58,11 @@ func (e *Engine) dropReminder(r *registration) {
 
 func (e *Engine) remind(link tables.Link) {
 	for _, kept := range slices.Clone(e.reminders.byLink[link]) {
+		if kept.news.status == nd.StatusValidationRequested { // The nonce has expired, as a rule.
+			if kept.news.nonce = e.nonceFor(&kept.registration); kept.news.nonce == nil {
+				continue
+			}
+		}
 		e.sendAnswer(&kept.registration, kept.news)
 		if kept.sent++; kept.sent == maxReminders {
 			e.dropReminder(&kept.registration)

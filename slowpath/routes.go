@@ -64,6 +64,11 @@ func (e *Engine) ForwardingError(instance uint8, child tables.Link, addr netip.A
 		if route, ok := d.rib.Lookup(netip.PrefixFrom(addr, bits).Masked()); ok {
 			if route.Via.Link == child {
 				d.dropTransit(route)
+				// A DAO may have overtaken the packet, and nothing else would bring
+				// its route back.
+				if wait := e.cfg.Timers.Probe; d.defaultLifetime()-route.Lifetime < wait {
+					e.clock.Within(&d.recall, wait, d.incrementDTSN)
+				}
 			}
 			return
 		}
