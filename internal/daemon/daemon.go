@@ -12,11 +12,10 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"os"
 	"slices"
 	"sync"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"rplfwd/internal/config"
 	"rplfwd/internal/control"
@@ -52,7 +51,7 @@ type daemon struct {
 func Run(ctx context.Context, cfg *config.Config, log *slog.Logger) error {
 	d := newDaemon(cfg, log)
 	defer d.close()
-	if err := d.open(); errors.Is(err, unix.EPERM) {
+	if err := d.open(); errors.Is(err, os.ErrPermission) && os.Geteuid() != 0 {
 		return fmt.Errorf("%w; run rplfwd as root", err)
 	} else if err != nil {
 		return err

@@ -92,7 +92,10 @@ func (d *demo) play(ctx context.Context) error {
 	if err := d.printCounts(ctx); err != nil {
 		return err
 	}
-	d.say("\nNothing was lost.")
+	if err := d.awaitArrivals(ctx); err != nil {
+		return err
+	}
+	d.say("\nNothing was lost: all %d packets that the hosts sent each other arrived.", d.tally.sent)
 	return nil
 }
 

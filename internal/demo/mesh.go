@@ -30,6 +30,7 @@ type mesh struct {
 
 	links  []tappedLink
 	frames []frame // captured so far, in order of time
+	tally  tally   // of those frames
 }
 
 type tappedLink struct {
@@ -104,11 +105,12 @@ func (m *mesh) collect() error {
 			if err != nil {
 				return err
 			}
+			crossed := frame{f, l.upper, l.lower}
 			if f.Outgoing {
-				m.frames = append(m.frames, frame{f, l.lower, l.upper})
-			} else {
-				m.frames = append(m.frames, frame{f, l.upper, l.lower})
+				crossed.from, crossed.to = l.lower, l.upper
 			}
+			m.frames = append(m.frames, crossed)
+			m.count(crossed)
 		}
 		if missed, err := l.tap.Dropped(); err != nil {
 			return err

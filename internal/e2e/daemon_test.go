@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"os"
+	"path/filepath"
 	"strconv"
 	"strings"
 	"testing"
@@ -13,17 +14,19 @@ import (
 	"rplfwd/internal/testbed"
 )
 
-func TestSetEngineMovesTraffic(t *testing.T) {
+func TestSetEngineUnderTraffic(t *testing.T) {
 	m := newMesh(t)
 	outside, root, host := smallest(m, nil)
 	m.start()
 	flow := m.flow(outside, host)
-	m.forwardedBy(testbed.ForwardedByXDP, root, flow)
-	m.cli(root, "set", "engine", "afxdp")
-	contains(t, m.cli(root, "show", "status"), "root yes afxdp")
-	m.forwardedBy(testbed.ForwardedByGo, root, flow)
-	m.cli(root, "set", "engine", "xdp")
-	m.forwardedBy(testbed.ForwardedByXDP, root, flow)
+	m.forwardedBy(testbed.ForwardedByXDP, flow, root)
+	for range 3 {
+		m.withoutLoss(flow, func() { m.cli(root, "set", "engine", "afxdp") })
+		contains(t, m.cli(root, "show", "status"), "root yes afxdp")
+		m.forwardedBy(testbed.ForwardedByGo, flow, root)
+		m.withoutLoss(flow, func() { m.cli(root, "set", "engine", "xdp") })
+		m.forwardedBy(testbed.ForwardedByXDP, flow, root)
+	}
 }
 
 func TestShowAndSet(t *testing.T) {
@@ -53,30 +56,48 @@ func TestShowAndSet(t *testing.T) {
 	contains(t, fmt.Sprint(host.Control.Set(m.ctx, "engine", "xdp")), "a host forwards nothing")
 }
 
-// cpuTime returns what a process has used, from the ticks of proc(5).
-func cpuTime(t *testing.T, pid int) (used time.Duration) {
+// activity returns the CPU time of a process, and how often its threads have
+// gone to sleep (proc(5)).
+func activity(t *testing.T, pid int) (cpu time.Duration, sleeps int) {
+	number := func(text string) int {
+		n, err := strconv.Atoi(text)
+		must(t, err)
+		return n
+	}
 	stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
 	must(t, err)
-	for _, field := range strings.Fields(string(stat))[13:15] {
-		ticks, err := strconv.Atoi(field)
-		must(t, err)
-		used += time.Duration(ticks) * 10 * time.Millisecond
+	for _, ticks := range strings.Fields(string(stat))[13:15] {
+		cpu += time.Duration(number(ticks)) * 10 * time.Millisecond
 	}
-	return used
+	threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/status", pid))
+	for _, path := range threads {
+		status, err := os.ReadFile(path)
+		must(t, err)
+		_, rest, _ := strings.Cut(string(status), "\nvoluntary_ctxt_switches:")
+		sleeps += number(strings.Fields(rest)[0])
+	}
+	return cpu, sleeps
 }
 
-// A busy machine can only lower a process's share, so this cannot fail by load.
+// A loop that spins or polls has no quiet second, however long the test waits.
 func TestIdleDaemonsSleep(t *testing.T) {
 	m := newMesh(t)
 	outside, root, host := smallest(m, func(_, uplink, _, _ *testbed.Port) { uplink.Queues = 4 })
 	m.start()
 	must(t, m.SetEngine(m.ctx, "afxdp"))
 	must(t, testbed.Transfer(m.ctx, outside, host, 100_000))
-	used := func() time.Duration { return cpuTime(t, root.Process.PID()) + cpuTime(t, host.Process.PID()) }
-	before := used()
-	time.Sleep(2 * time.Second)
-	if idle := used() - before; idle > 100*time.Millisecond {
-		t.Errorf("two idle seconds took %v of CPU", idle)
+	for _, n := range []*node{root, host} {
+		for {
+			cpuBefore, sleepsBefore := activity(t, n.Process.PID())
+			time.Sleep(time.Second)
+			cpu, sleeps := activity(t, n.Process.PID())
+			if cpu, sleeps = cpu-cpuBefore, sleeps-sleepsBefore; cpu <= 10*time.Millisecond && sleeps < 10 {
+				break
+			}
+			if m.ctx.Err() != nil {
+				t.Fatalf("in an idle second %s still used %v and woke %d times", n.Name(), cpu, sleeps)
+			}
+		}
 	}
 }
 
@@ -91,6 +112,7 @@ func TestStoppingLeavesLinuxAsItWas(t *testing.T) {
 	m.start()
 	must(t, testbed.Ping(m.ctx, outside, router.Addr, 1, 56))
 	contains(t, state(), "xdp", "rplfwd0", "to-router/accept_ra:0", "uplink/accept_ra:1")
+	m.stop(router) // Its XDP program lowers the largest MTU of the root's veth.
 	m.stop(root)
 	if after := state(); after != before {
 		t.Errorf("before:\n%s\nafter:\n%s", before, after)

@@ -3,12 +3,21 @@ package e2e
 import (
 	"bytes"
 	"context"
+	"errors"
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strings"
+	"syscall"
 	"testing"
+
+	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netns"
+	"golang.org/x/sys/unix"
+
+	"rplfwd/internal/demo"
 
 	"rplfwd/internal/lab"
 	"rplfwd/internal/lab/labtest"
@@ -28,9 +37,7 @@ func startDemo(t *testing.T, args ...string) *demoRun {
 	_, machine := labtest.New(t, "machine")
 	ctx, cancel := context.WithTimeout(t.Context(), patience)
 	t.Cleanup(cancel)
-	tmp, err := os.MkdirTemp("", "demo") // short enough for socket paths
-	must(t, err)
-	t.Cleanup(func() { os.RemoveAll(tmp) })
+	tmp := shortTempDir(t)
 	cmd.Env = append(os.Environ(), "TMPDIR="+tmp)
 	p, err := machine[0].Start(cmd)
 	must(t, err)
@@ -53,16 +60,29 @@ func (d *demoRun) awaitOutput(text string) {
 	}
 }
 
-// leftovers lists the demo's files, and the processes that it has started.
-func (d *demoRun) leftovers() []string {
-	left, _ := filepath.Glob(d.tmp + "/*")
-	processes, _ := filepath.Glob("/proc/[0-9]*/cmdline")
-	for _, path := range processes {
-		if cmdline, _ := os.ReadFile(path); bytes.Contains(cmdline, []byte(d.tmp+"/")) {
-			left = append(left, path)
+// leftovers lists the files of a demo, and the processes that it has started.
+func leftovers(tmp string) []string {
+	files, _ := filepath.Glob(tmp + "/*")
+	return append(files, processesWith(tmp+"/")...)
+}
+
+// processesWith returns the /proc folders of those whose arguments hold text.
+func processesWith(text string) (found []string) {
+	all, _ := filepath.Glob("/proc/[0-9]*/cmdline")
+	for _, path := range all {
+		if cmdline, _ := os.ReadFile(path); bytes.Contains(cmdline, []byte(text)) {
+			found = append(found, filepath.Dir(path))
 		}
 	}
-	return left
+	return found
+}
+
+// shortTempDir is a t.TempDir whose path leaves room for a socket's name.
+func shortTempDir(t *testing.T) string {
+	tmp, err := os.MkdirTemp("", "demo")
+	must(t, err)
+	t.Cleanup(func() { os.RemoveAll(tmp) })
+	return tmp
 }
 
 func (d *demoRun) awaitExit(success bool) {
@@ -70,7 +90,7 @@ func (d *demoRun) awaitExit(success bool) {
 	if err := d.Wait(d.ctx); (err == nil) != success || d.ctx.Err() != nil {
 		d.t.Fatalf("the demo ended with %v:\n%s", err, d.Output())
 	}
-	if left := d.leftovers(); len(left) > 0 {
+	if left := leftovers(d.tmp); len(left) > 0 {
 		d.t.Errorf("the demo left %v", left)
 	}
 }
@@ -84,20 +104,27 @@ func TestDemo(t *testing.T) {
 		"└─ leaf1 2001:db8:1::ff:fe00:106 RPL-unaware",
 		"IPv6 root→r1 hl 64 | RPI down rank 0 | RH3 r2,r3 left 2 | IPv6 outside→leaf1",
 		"SRH-6LoRH r2,r3 | RPI-6LoRH down",
-		"Nothing was lost.")
+		"Nothing was lost: all ")
 	if rows := regexp.MustCompile(`(?m)^ *(root|r\d) +[1-9]\d{2,} +[1-9]\d{2,}$`).FindAllString(d.Output(), -1); len(rows) != 4 {
 		t.Errorf("not every node forwarded with both engines:\n%s", d.Output())
 	}
 	t.Run("tshark", func(t *testing.T) { checkCapture(t, pcap) })
 }
 
+// unknownROVR is what tshark 4.0 says of a Target with a ROVR (RFC 9010 §6.1).
+var unknownROVR = regexp.MustCompile(`^(,?(Invalid Option Length|Unknown Data \(not interpreted\)))+$`)
+
 func checkCapture(t *testing.T, pcap string) {
-	fields := []string{"frame.number", "frame.protocols", "_ws.malformed", "icmpv6.checksum.status", "udp.checksum.status", "tcp.checksum.status", "icmpv6.type", "6lowpan.rhtype"}
+	fields := []string{
+		"frame.number", "frame.protocols", "_ws.malformed",
+		"icmpv6.checksum.status", "udp.checksum.status", "tcp.checksum.status",
+		"icmpv6.type", "icmpv6.rpl.opt.length", "_ws.expert.message",
+	}
 	args := []string{
 		"-n", "-r", pcap, "-T", "fields",
 		"-o", "6lowpan.iid_has_universal_local_bit:TRUE", "-o", "6lowpan.context0:2001:db8:1::/64",
 		"-o", "udp.check_checksum:TRUE", "-o", "tcp.check_checksum:TRUE",
-		// The payloads are random, and must not be taken for some protocol.
+		// The ports are random, and must not be taken for some protocol's.
 		"-d", "udp.port==1-65535,data", "-d", "tcp.port==1-65535,data",
 	}
 	for _, field := range fields {
@@ -109,7 +136,9 @@ func checkCapture(t *testing.T, pcap string) {
 	for line := range strings.Lines(string(out)) {
 		f := strings.Split(strings.TrimSuffix(line, "\n"), "\t")
 		const good = "1"
-		if malformed, checksum := f[2], f[3]+f[4]+f[5]; malformed != "" || checksum != good {
+		// A Target of 26 bytes holds an address and a 64-bit ROVR.
+		excused := strings.HasPrefix(f[7], "26,") && unknownROVR.MatchString(f[8])
+		if malformed, checksum := f[2] != "" && !excused, f[3]+f[4]+f[5]; malformed || checksum != good {
 			if bad++; bad <= 10 {
 				t.Errorf("malformed, or without one good checksum: %q", f)
 			}
@@ -130,11 +159,82 @@ func checkCapture(t *testing.T, pcap string) {
 }
 
 func TestDemoCleansUpWhenInterrupted(t *testing.T) {
-	d := startDemo(t)
-	must(t, lab.WaitFor(d.ctx, func() bool { return len(d.leftovers()) > 2 }))
+	d := startDemo(t, "--keep") // so that it cannot end first
+	must(t, lab.WaitFor(d.ctx, func() bool { return len(leftovers(d.tmp)) > 2 }))
 	must(t, d.Signal(os.Interrupt))
-	d.awaitExit(false)
-	contains(t, d.Output(), "interrupted")
+	<-d.Done()
+	d.awaitExit(strings.Contains(d.Output(), "Nothing was lost"))
+}
+
+// A saboteur takes the demo's output, and acts once the demo has printed a cue.
+type saboteur struct {
+	cue string
+	act func()
+}
+
+func (s saboteur) Write(b []byte) (int, error) {
+	if bytes.Contains(b, []byte(s.cue)) {
+		s.act()
+	}
+	return len(b), nil
+}
+
+func TestDemoFails(t *testing.T) {
+	path := binary(t)
+	// onLink changes both ends of the link between r1 and r2.
+	onLink := func(t *testing.T, change func(*netlink.Handle, netlink.Link) error) {
+		for name, port := range map[string]string{"r1": "to-r2", "r2": "to-r1"} {
+			configs, _ := filepath.Glob(os.TempDir() + "/*/" + name + ".toml")
+			namespace, err := netns.GetFromPath(processesWith(configs[0])[0] + "/ns/net")
+			must(t, err)
+			defer namespace.Close()
+			handle, err := netlink.NewHandleAt(namespace, unix.NETLINK_ROUTE)
+			must(t, err)
+			defer handle.Close()
+			link, err := handle.LinkByName(port)
+			must(t, err)
+			must(t, change(handle, link))
+		}
+	}
+	for _, c := range []struct {
+		name, want string
+		sabotage   func(t *testing.T, interrupt func())
+	}{
+		{"on Ctrl-C under traffic", "interrupted", func(_ *testing.T, interrupt func()) { interrupt() }},
+		{"when a ping is lost", "lost", func(t *testing.T, _ func()) { onLink(t, (*netlink.Handle).LinkSetDown) }},
+		{"on a loss that TCP makes up for", "packets were lost: the hosts sent", func(t *testing.T, _ func()) {
+			onLink(t, func(h *netlink.Handle, l netlink.Link) error { return h.LinkSetMTU(l, 1450) })
+		}},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			tmp := shortTempDir(t)
+			t.Setenv("TMPDIR", tmp)
+			ctx, interrupt := context.WithCancel(t.Context())
+			defer interrupt()
+			out := saboteur{"== Compression off", func() { c.sabotage(t, interrupt) }}
+			contains(t, fmt.Sprint(demo.Run(ctx, demo.Options{Binary: path, Out: out})), c.want)
+			if left := leftovers(tmp); len(left) > 0 {
+				t.Errorf("the demo left %v", left)
+			}
+		})
+	}
+}
+
+func TestWithoutRoot(t *testing.T) {
+	const nobody = 65534
+	path, tmp := binary(t), shortTempDir(t)
+	must(t, errors.Join(os.Chmod(filepath.Dir(path), 0o755), os.Chmod(path, 0o755), os.Chown(tmp, nobody, nobody)))
+	config := filepath.Join(tmp, "router.toml")
+	must(t, os.WriteFile(config, fmt.Appendf(nil, "role = 'router'\nsocket = '%s/s'\n[[port]]\nname = 'a'", tmp), 0o644))
+	ctx, machine := labtest.New(t, "machine")
+	must(t, lab.Veth(lab.End{Namespace: machine[0], Name: "a"}, lab.End{Namespace: machine[0], Name: "b"}))
+	for line, want := range map[string]string{"demo": "run: sudo rplfwd demo", "run -c " + config: "run rplfwd as root"} {
+		cmd := exec.Command(path, strings.Fields(line)...)
+		cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: nobody, Gid: nobody}}
+		p, err := machine[0].Start(cmd)
+		must(t, err)
+		contains(t, fmt.Sprint(p.Wait(ctx), p.Output()), "exit status 1", want)
+	}
 }
 
 func TestDemoKeepsTheMeshUntilInterrupted(t *testing.T) {

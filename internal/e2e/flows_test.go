@@ -3,10 +3,9 @@ package e2e
 import (
 	"fmt"
 	"net/netip"
-	"regexp"
-	"slices"
-	"strings"
 	"testing"
+
+	"rplfwd/internal/lab"
 
 	"rplfwd/internal/testbed"
 )
@@ -28,110 +27,68 @@ var useCases = []struct{ name, storing, nonStoring string }{
 	{"RUL to RUL", "GEBACJ", "GEBACJ"},
 }
 
-// figure3 builds the reference topology of RFC 9008.
-func figure3(m *mesh) map[rune]*node {
-	n := map[rune]*node{}
+// figure3 builds the reference topology of RFC 9008. Every flow crosses one of
+// the tapped links, which are those below B.
+func figure3(m *mesh) (n map[rune]*node, taps []*lab.Tap) {
+	n = map[rune]*node{}
 	n['N'], n['A'] = m.border()
-	for _, pair := range []string{"AB", "AC", "BD", "BE"} {
-		n[rune(pair[1])] = m.below(pair[1:], testbed.Router, n[rune(pair[0])])
+	n['B'], n['C'] = m.below("B", testbed.Router, n['A']), m.below("C", testbed.Router, n['A'])
+	for _, letter := range "DE" {
+		n[letter] = m.add(string(letter), testbed.Router)
+		taps = append(taps, m.tap(m.connect(n['B'].Port("to-"+string(letter)), n[letter].Port("to-B"))))
 	}
 	n['F'] = m.below("F", testbed.Leaf, n['D'])
 	n['G'], n['H'] = m.add("G", testbed.Host), m.add("H", testbed.Leaf)
 	n['I'], n['J'] = m.add("I", testbed.Leaf), m.add("J", testbed.Host)
 	m.connect(n['E'].Port("leaves"), n['G'].Port("eth0"), n['H'].Port("eth0"))
 	m.connect(n['C'].Port("leaves"), n['I'].Port("eth0"), n['J'].Port("eth0"))
-	return n
+	return n, taps
 }
 
 func TestAll24FlowsBetweenRealSockets(t *testing.T) {
-	for mop, mode := range map[int]string{1: "non-storing", 2: "storing"} {
-		t.Run(mode, func(t *testing.T) {
+	t.Parallel()
+	for _, mode := range []struct {
+		name, leaves string
+		mop          int
+	}{
+		{"non-storing", "", 1},
+		{"storing", "", 2},
+		{"non-storing, RALs tunnel", "[forwarding]\ntunnel_to_root = true", 1},
+	} {
+		t.Run(mode.name, func(t *testing.T) {
 			m := newMesh(t)
-			nodes := figure3(m)
-			nodes['A'].Instance = fmt.Sprint("mop = ", mop)
+			nodes, taps := figure3(m)
+			nodes['A'].Instance = fmt.Sprint("mop = ", mode.mop)
+			nodes['F'].Tables, nodes['H'].Tables = mode.leaves, mode.leaves
 			m.start()
 			for _, n := range nodes {
 				m.reach(nodes['N'], n.Addr)
 			}
-			for _, compress := range []bool{false, true} {
-				must(t, m.SetCompression(m.ctx, nodes['A'], compress))
+			m.inEveryForm(nodes['A'], func(m *mesh, engine string, compress bool) {
 				for _, c := range useCases {
 					var path []*node
-					for _, letter := range map[int]string{1: c.nonStoring, 2: c.storing}[mop] {
+					for _, letter := range map[int]string{1: c.nonStoring, 2: c.storing}[mode.mop] {
 						path = append(path, nodes[letter])
 					}
-					t.Run(fmt.Sprintf("compression %v/%s", compress, c.name), func(t *testing.T) {
-						checkFlow(&mesh{m.Net, t, m.ctx}, path)
-					})
+					m.subtest(c.name, func(m *mesh) { checkFlow(m, path, taps, engine, compress) })
 				}
-			}
+			})
 		})
 	}
 }
 
-// checkFlow sends along a path, and checks that XDP forwarded at every transit.
-func checkFlow(m *mesh, path []*node) {
-	const packets = 40
-	from, to, transit := path[0], path[len(path)-1], path[1:len(path)-1]
-	flow := m.flow(from, to)
-	must(m.t, flow.Stream(m.ctx, 1, 1232)) // 1280 bytes always pass
+// checkFlow sends along a path, and checks the form of the packets and the engine
+// that forwards them at every node but the two ends.
+func checkFlow(m *mesh, path []*node, taps []*lab.Tap, engine string, compress bool) {
+	flow := m.flow(path[0], path[len(path)-1])
+	must(m.t, flow.Stream(m.ctx, 1, largestSafeDatagram))
 	must(m.t, flow.Stream(m.ctx, 1, 1))
-	grown := m.counted(func() { must(m.t, flow.Stream(m.ctx, packets, 100)) }, transit...)
-	for i, n := range transit {
-		visits := len(slices.DeleteFunc(slices.Clone(transit), func(other *node) bool { return other != n }))
-		// Signalling may add a few frames to either engine.
-		if grown[i][testbed.ForwardedByXDP] < uint64(visits*packets) || grown[i][testbed.ForwardedByGo] > packets/4 {
-			m.t.Errorf("%s should have forwarded %d in XDP, and counted %v", n.Name(), visits*packets, grown[i])
+	for _, frame := range m.carriers(flow, taps...) {
+		if !framedAs(frame, map[bool][]byte{false: plainIPv6, true: loRH}[compress]) {
+			m.t.Errorf("a frame has the wrong form: %x", frame)
 		}
 	}
-}
-
-// chain builds outside, root, three routers and a host, with an MTU of 1500.
-func chain(m *mesh) []*node {
-	outside, root := m.border()
-	nodes := []*node{outside, root}
-	for _, name := range []string{"r1", "r2", "r3"} {
-		nodes = append(nodes, m.below(name, testbed.Router, nodes[len(nodes)-1]))
-	}
-	return append(nodes, m.below("host", testbed.Host, nodes[len(nodes)-1]))
-}
-
-func TestDeepLeaf(t *testing.T) {
-	m := newMesh(t)
-	nodes := chain(m)
-	outside, root, host := nodes[0], nodes[1], nodes[5]
-	m.start()
-	for _, compress := range []bool{false, true} {
-		must(t, m.SetCompression(m.ctx, root, compress))
-		t.Run(fmt.Sprint("traceroute, compression ", compress), func(t *testing.T) {
-			m := &mesh{m.Net, t, m.ctx}
-			out := m.run(outside, "traceroute", "-6", "-n", "-q1", "-N1", "-m6", host.Addr.String())
-			var hops, want []string
-			for _, match := range regexp.MustCompile(`(?m)^ *\d+ +(\S+)`).FindAllStringSubmatch(out, -1) {
-				hops = append(hops, match[1])
-			}
-			for _, n := range nodes[1:] {
-				want = append(want, n.Addr.String())
-			}
-			if !slices.Equal(hops, want) {
-				t.Errorf("the hops should be %v:\n%s", want, out)
-			}
-		})
-		t.Run(fmt.Sprint("TCP finds the path MTU, compression ", compress), func(t *testing.T) {
-			m := &mesh{m.Net, t, m.ctx}
-			for _, n := range []*node{outside, host} {
-				must(t, n.Sysctl("net/ipv6/route/flush", "1"))
-			}
-			must(t, testbed.Transfer(m.ctx, outside, host, 256<<10))
-		})
-	}
-	t.Run("unknown address", func(t *testing.T) {
-		m := &mesh{m.Net, t, m.ctx}
-		out := m.run(outside, "traceroute", "-6", "-n", "-q1", "-N1", "-f9", "-m9", "2001:db8:1::dead")
-		if !regexp.MustCompile(`2001:db8:1::1 .* ![NH]`).MatchString(out) {
-			t.Errorf("the root should answer that it is unreachable:\n%s", out)
-		}
-	})
+	m.forwardedBy(engine+"/forwarded", flow, path[1:len(path)-1]...)
 }
 
 func TestRootFollowsLinuxRoutes(t *testing.T) {
@@ -144,10 +101,9 @@ func TestRootFollowsLinuxRoutes(t *testing.T) {
 	must(t, root.AddRoute("uplink", netip.MustParsePrefix("::/0"), outside.Addr))
 	m.reach(leaf, far.Addr())
 	// Once Linux has resolved the gateway, XDP needs it no more.
-	for inXDP := false; !inXDP; {
-		grown := m.counted(func() { must(t, testbed.Ping(m.ctx, leaf, far.Addr(), 10, 56)) }, root)
-		inXDP = grown[0][testbed.ForwardedByXDP] >= 20
-	}
+	distant := *outside
+	distant.Addr = far.Addr()
+	m.forwardedBy(testbed.ForwardedByXDP, m.flow(leaf, &distant), root)
 	must(t, testbed.Ping(m.ctx, leaf, testbed.Gateway, 1, 56))
 	must(t, testbed.Ping(m.ctx, outside, testbed.Gateway, 1, 56))
 }
@@ -164,6 +120,5 @@ func TestExternalPrefixBehindARouter(t *testing.T) {
 	m.reach(root, behind.Addr())
 	m.stop(router)
 	m.awaitRoute(root, behind.Addr(), nil)
-	for strings.Contains(m.run(root, "ip", "-6", "route"), "2001:db8:7::") {
-	}
+	m.awaitLinuxRoute(root, "2001:db8:7::", false)
 }

@@ -16,13 +16,14 @@ import (
 	"time"
 
 	"rplfwd/internal/control"
+	"rplfwd/internal/lab"
 	"rplfwd/internal/lab/labtest"
 	"rplfwd/internal/need"
 	"rplfwd/internal/testbed"
 )
 
 // patience bounds a test that waits for something that never happens.
-const patience = 90 * time.Second
+const patience = 2 * time.Minute
 
 var (
 	must     = labtest.Must
@@ -78,9 +79,10 @@ type mesh struct {
 }
 
 // newMesh returns an empty mesh. When the test ends, each daemon that still runs
-// must stop cleanly on SIGTERM.
+// must stop cleanly on SIGTERM. Tests with a mesh run in parallel.
 func newMesh(t *testing.T) *mesh {
 	t.Helper()
+	t.Parallel()
 	net, err := testbed.New(binary(t))
 	must(t, err)
 	ctx, cancel := context.WithTimeout(context.Background(), patience)
@@ -117,6 +119,23 @@ func (m *mesh) stopAll() {
 		})
 	}
 	stopping.Wait()
+}
+
+// subtest runs f with the same mesh.
+func (m *mesh) subtest(name string, f func(*mesh)) {
+	m.t.Run(name, func(t *testing.T) { f(&mesh{m.Net, t, m.ctx}) })
+}
+
+// inEveryForm runs f for each engine, with compression off and on.
+func (m *mesh) inEveryForm(root *node, f func(m *mesh, engine string, compress bool)) {
+	for _, compress := range []bool{false, true} {
+		must(m.t, m.SetCompression(m.ctx, root, compress))
+		for _, engine := range []string{"xdp", "afxdp"} {
+			must(m.t, m.SetEngine(m.ctx, engine))
+			form := map[bool]string{false: "plain", true: "6LoRH"}[compress]
+			m.subtest(form+" "+engine, func(m *mesh) { f(m, engine, compress) })
+		}
+	}
 }
 
 func (m *mesh) add(name string, role testbed.Role) *node {
@@ -160,56 +179,6 @@ func (m *mesh) stop(n *node) {
 	m.t.Helper()
 	must(m.t, n.Stop(m.ctx))
 	n.Process = nil
-}
-
-func (m *mesh) flow(from, to *node) *testbed.Flow {
-	m.t.Helper()
-	f, err := testbed.NewFlow(from, to)
-	must(m.t, err)
-	return f
-}
-
-// reach pings until there is an answer, as while the mesh is still changing.
-func (m *mesh) reach(from *node, to netip.Addr) {
-	m.t.Helper()
-	for {
-		brief, cancel := context.WithTimeout(m.ctx, 200*time.Millisecond)
-		_, err := from.Ping(brief, to, 8)
-		if err != nil {
-			<-brief.Done()
-		}
-		cancel()
-		if err == nil {
-			return
-		}
-		if m.ctx.Err() != nil {
-			m.t.Fatal(err)
-		}
-	}
-}
-
-// counted returns by how much the counters of some nodes grow during f.
-func (m *mesh) counted(f func(), nodes ...*node) []testbed.Counts {
-	m.t.Helper()
-	read := func() (all []testbed.Counts) {
-		for _, n := range nodes {
-			counts, err := n.Counts(m.ctx)
-			must(m.t, err)
-			all = append(all, counts)
-		}
-		return all
-	}
-	before := read()
-	f()
-	grown := read()
-	for i, counts := range grown {
-		for name := range counts {
-			if counts[name] -= before[i][name]; counts[name] == 0 {
-				delete(counts, name)
-			}
-		}
-	}
-	return grown
 }
 
 // cli runs a command against a node's daemon, and returns its output.
@@ -258,6 +227,18 @@ func (m *mesh) awaitRegistration(n *node, kind string, addr netip.Addr, want boo
 			return r.Address == addr && r.Kind == kind && r.State == "registered"
 		})
 	})
+}
+
+// awaitLinuxRoute waits until the routes of a node's Linux hold text, or do not.
+func (m *mesh) awaitLinuxRoute(n *node, text string, want bool) {
+	m.t.Helper()
+	var routes string
+	if lab.WaitFor(m.ctx, func() bool {
+		routes = m.run(n, "ip", "-6", "route")
+		return strings.Contains(routes, text) == want
+	}) != nil {
+		m.t.Fatalf("%q in the routes of %s should be %v:\n%s", text, n.Name(), want, routes)
+	}
 }
 
 func contains(t *testing.T, text string, parts ...string) {

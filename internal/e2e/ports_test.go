@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"context"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -8,7 +9,6 @@ import (
 	"testing"
 
 	"rplfwd/internal/control"
-	"rplfwd/internal/lab"
 	"rplfwd/internal/testbed"
 	"rplfwd/internal/wire"
 )
@@ -23,20 +23,6 @@ func smallest(m *mesh, tune func(outside, uplink, mesh, host *testbed.Port)) (ou
 	must(m.t, testbed.Cable(a, b))
 	must(m.t, testbed.Cable(c, d))
 	return outside, root, host
-}
-
-// forwardedBy sends a stream through n, and checks which engine forwards it.
-func (m *mesh) forwardedBy(engine string, n *node, flow *testbed.Flow) {
-	m.t.Helper()
-	const packets = 50
-	must(m.t, flow.Stream(m.ctx, 1, 100))
-	grown := m.counted(func() {
-		must(m.t, flow.Stream(m.ctx, packets, 100))
-		must(m.t, flow.Stream(m.ctx, 5, 100)) // The Go loop may publish its counts after it sends.
-	}, n)[0]
-	if all := grown[testbed.ForwardedByXDP] + grown[testbed.ForwardedByGo]; grown[engine] < packets || all > grown[engine]+packets/4 {
-		m.t.Errorf("%s should have counted %d as %s, and counted %v", n.Name(), packets, engine, grown)
-	}
 }
 
 func TestBurstsThenSilence(t *testing.T) {
@@ -96,6 +82,10 @@ func TestFiftyImmediateRestarts(t *testing.T) {
 	leaf := m.below("leaf", testbed.Leaf, root)
 	m.start()
 	for i := range 50 {
+		// Each start has the kernel verify the program, which is slow under load.
+		ctx, cancel := context.WithTimeout(t.Context(), patience)
+		defer cancel()
+		m.ctx = ctx
 		if i%2 == 0 {
 			m.stop(leaf)
 		} else {
@@ -119,16 +109,16 @@ func TestPeerWithDefaultOffloads(t *testing.T) {
 	}
 	flow := m.flow(outside, host)
 	isGoOnly(true)
-	m.forwardedBy(testbed.ForwardedByGo, root, flow)
+	m.forwardedBy(testbed.ForwardedByGo, flow, root)
 
 	m.run(host, "ethtool", "-K", "eth0", "tx", "off")
 	must(t, testbed.Transfer(m.ctx, host, outside, 100_000))
 	m.run(host, "ethtool", "-K", "eth0", "gro", "on")
 	isGoOnly(false)
-	m.forwardedBy(testbed.ForwardedByXDP, root, flow)
+	m.forwardedBy(testbed.ForwardedByXDP, flow, root)
 	m.run(host, "ethtool", "-K", "eth0", "gro", "off")
 	isGoOnly(true)
-	m.forwardedBy(testbed.ForwardedByGo, root, flow)
+	m.forwardedBy(testbed.ForwardedByGo, flow, root)
 }
 
 func TestDriverWithoutNativeXDP(t *testing.T) {
@@ -165,18 +155,61 @@ func TestOtherVLANsAreNotRouted(t *testing.T) {
 			packet := wire.ICMPPacket(leaf.Addr, outside.Addr, 64, []byte{wire.ICMPEchoReply, 0, 0, 0, 0, 0, 0, byte(i)})
 			must(t, tap.Send(slices.Concat([]byte(down.MAC), up.MAC, tags, []byte{0x86, 0xdd}, packet)))
 		}
-		if first := nextEchoReply(m, arrivals); int(first[7]) != len(taggings)-1 {
+		if first := m.nextICMP(arrivals, wire.ICMPEchoReply); int(first[7]) != len(taggings)-1 {
 			t.Errorf("%s routed a frame with the tags %x", engine, taggings[first[7]])
 		}
 	}
 }
 
-func nextEchoReply(m *mesh, tap *lab.Tap) []byte {
-	for {
-		frame, err := tap.Receive(m.ctx)
-		must(m.t, err)
-		if p, ok := wire.ParseIPv6(frame.Data[wire.EthernetLen:]); ok && p.NextHeader() == wire.ProtoICMP && p.Payload()[0] == wire.ICMPEchoReply {
-			return p.Payload()
+func TestOneInterfaceServesSeveralVLANs(t *testing.T) {
+	m := newMesh(t)
+	outside, root := m.border()
+	east, west := m.add("east", testbed.Leaf), m.add("west", testbed.Leaf)
+	trunk := root.Port("trunk")
+	tap := m.tap(m.connect(trunk, east.Port("eth0"), west.Port("eth0")))
+	trunk.Keys, east.Ports[0].Keys, west.Ports[0].Keys = "vlan = 10", "vlan = 10", "vlan = 20"
+	root.Tables = "[[port]]\nname = 'trunk'\nvlan = 20"
+	m.start()
+	m.inEveryForm(root, func(m *mesh, engine string, _ bool) {
+		for _, pair := range [][2]*node{{east, west}, {west, east}, {outside, east}, {west, outside}} {
+			flow := m.flow(pair[0], pair[1])
+			m.forwardedBy(engine+"/forwarded", flow, root)
+		}
+		if frames := m.carriers(m.flow(east, west), tap); len(frames) != 2 {
+			m.t.Errorf("the datagram should cross the trunk once in each VLAN: %x", frames)
+		}
+	})
+}
+
+func TestLoWPANFraming(t *testing.T) {
+	m := newMesh(t)
+	outside, root := m.border()
+	router := m.add("router", testbed.Router)
+	down, up := root.Port("mesh"), router.Port("mesh")
+	down.Keys, up.Keys = `framing = "lowpan"`, `framing = "lowpan"`
+	// Linux would send its own plain IPv6.
+	down.Silent, up.Silent = true, true
+	link := m.connect(down, up)
+	whole, tap := m.tap(link), m.tap(link)
+	host := m.below("host", testbed.Host, router)
+	m.start()
+	m.inEveryForm(root, func(m *mesh, engine string, compress bool) {
+		must(m.t, testbed.Transfer(m.ctx, outside, host, 20_000))
+		down := m.flow(outside, host)
+		for _, flow := range []*testbed.Flow{down, down.Reverse()} {
+			must(m.t, flow.Stream(m.ctx, 1, 1))
+			if frame := m.carriers(flow, tap)[0]; framedAs(frame, loRH) != compress {
+				m.t.Errorf("a frame has the wrong form: %x", frame)
+			}
+			if compress || engine == "afxdp" {
+				m.forwardedBy(engine+"/forwarded", flow, root, router)
+			}
+		}
+	})
+	const shortestEthernet = 60 // A NIC would pad a shorter frame, and IPHC has no length.
+	for _, frame := range captured(whole) {
+		if !framedAs(frame, loWPAN) || len(frame) < shortestEthernet {
+			t.Fatalf("a frame is short, or not LoWPAN: %x", frame)
 		}
 	}
 }

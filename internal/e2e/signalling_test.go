@@ -1,7 +1,10 @@
 package e2e
 
 import (
+	"crypto"
+	"crypto/ecdsa"
 	"crypto/ed25519"
+	"crypto/elliptic"
 	"crypto/x509"
 	"encoding/pem"
 	"fmt"
@@ -14,6 +17,8 @@ import (
 
 	"rplfwd/internal/control"
 	"rplfwd/internal/testbed"
+	"rplfwd/internal/wire"
+	"rplfwd/internal/wire/nd"
 )
 
 // quickProbes lets a node find a dead neighbour within two seconds.
@@ -67,6 +72,7 @@ func TestMovingLeaf(t *testing.T) {
 }
 
 func TestLostParent(t *testing.T) {
+	t.Parallel()
 	for _, c := range []struct {
 		name   string
 		mop    int
@@ -107,13 +113,6 @@ func TestHostAgentFollowsLinux(t *testing.T) {
 	host := m.add("host", testbed.Host)
 	must(t, host.Sysctl("net/ipv6/conf/default/accept_dad", "1")) // Linux's default, unlike the lab's
 	must(t, testbed.Cable(router.Port("to-host"), host.Port("eth0")))
-
-	_, key, _ := ed25519.GenerateKey(nil)
-	der, err := x509.MarshalPKCS8PrivateKey(key)
-	must(t, err)
-	keyFile := filepath.Join(t.TempDir(), "key.pem")
-	must(t, os.WriteFile(keyFile, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der}), 0o600))
-	host.Tables, router.Tables = fmt.Sprintf("[registration]\napnd_key = %q", keyFile), "[registration]\nrequire_apnd = true"
 	m.start()
 	must(t, testbed.Ping(m.ctx, outside, host.Addr, 1, 56))
 
@@ -123,11 +122,129 @@ func TestHostAgentFollowsLinux(t *testing.T) {
 	m.reach(outside, extra.Addr())
 	must(t, host.DeleteAddress("eth0", extra))
 	m.awaitRoute(root, extra.Addr(), nil)
+}
 
-	// Only the router's final RA tells Linux to drop its default route.
-	contains(t, m.run(host, "ip", "-6", "route"), "proto ra", "metric 1023")
+func TestFinalRA(t *testing.T) {
+	m := newMesh(t)
+	_, root := m.border()
+	router, host := m.below("router", testbed.Router, root), m.add("host", testbed.Host)
+	link := m.connect(router.Port("leaves"), host.Port("eth0"))
+	m.start()
+	m.awaitLinuxRoute(host, "proto ra", true)
+	m.awaitLinuxRoute(host, "metric 1023", true)
+	tap := m.tap(link)
 	m.stop(router)
-	for strings.Contains(m.run(host, "ip", "-6", "route"), "default") {
+	for lifetime := []byte{1}; slices.Max(lifetime) != 0; {
+		lifetime = m.nextICMP(tap, nd.TypeRA)[6:8] // RFC 4861 §4.2
+	}
+	m.awaitLinuxRoute(host, "default", false)
+}
+
+func writeKey(t *testing.T, key crypto.Signer) (path string) {
+	der, err := x509.MarshalPKCS8PrivateKey(key)
+	must(t, err)
+	path = filepath.Join(t.TempDir(), "key.pem")
+	must(t, os.WriteFile(path, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der}), 0o600))
+	return path
+}
+
+func TestAPND(t *testing.T) {
+	m := newMesh(t)
+	outside, root := m.border()
+	router := m.below("router", testbed.Router, root)
+	router.Tables = "[registration]\nrequire_apnd = true"
+	_, edwards, err := ed25519.GenerateKey(nil)
+	must(t, err)
+	p256, err := ecdsa.GenerateKey(elliptic.P256(), nil)
+	must(t, err)
+	var hosts []*node
+	for name, key := range map[string]crypto.Signer{"ed25519": edwards, "p256": p256} {
+		host := m.below(name, testbed.Host, router)
+		host.Tables = fmt.Sprintf("[registration]\napnd_key = %q", writeKey(t, key))
+		hosts = append(hosts, host)
+	}
+	keyless := m.below("keyless", testbed.Host, router)
+	must(t, keyless.Launch())
+	m.start()
+	for _, host := range hosts {
+		await(m, router, "sure of "+host.Name(), control.TopicRegistrations, func(all []control.Registration) bool {
+			return slices.ContainsFunc(all, func(r control.Registration) bool { return r.Address == host.Addr && r.Validated })
+		})
+		must(t, testbed.Ping(m.ctx, outside, host.Addr, 1, 56))
+	}
+	await(m, keyless, "refused", control.TopicRegistrations, func(all []control.Registration) bool {
+		return slices.ContainsFunc(all, func(r control.Registration) bool { return strings.HasPrefix(r.State, "refused") })
+	})
+	m.awaitRoute(root, keyless.Addr, nil)
+}
+
+func TestFlagsTakeEffectLive(t *testing.T) {
+	m := newMesh(t)
+	outside, root := m.border()
+	upper, lower := m.below("upper", testbed.Router, root), m.add("lower", testbed.Router)
+	tap := m.tap(m.connect(upper.Port("down"), lower.Port("up")))
+	host := m.below("host", testbed.Host, lower)
+	m.start()
+	steady, probe := m.flow(outside, host), m.flow(outside, host)
+	const rpiAt = wire.EthernetLen + wire.IPv6Len + 2 // the first option of the Hop-by-Hop header
+	for _, step := range []struct {
+		key, value string
+		compress   bool
+		rpiType    byte
+	}{
+		{"rpi-type", "0x63", false, 0x63},
+		{"compression", "on", true, 0x63},
+		{"compression", "off", false, 0x63},
+		{"rpi-type", "0x23", false, 0x23},
+	} {
+		m.withoutLoss(steady, func() {
+			m.cli(root, "set", step.key, step.value)
+			await(m, lower, "following the root", control.TopicDODAG, func(g []control.DODAG) bool {
+				return g[0].Compression == step.compress && g[0].RPIType == fmt.Sprintf("%#x", step.rpiType)
+			})
+		})
+		for _, flow := range []*testbed.Flow{probe, probe.Reverse()} {
+			frame := m.carriers(flow, tap)[0]
+			if framedAs(frame, loRH) != step.compress || !step.compress && frame[rpiAt] != step.rpiType {
+				t.Errorf("after set %s %s, a frame is %x", step.key, step.value, frame)
+			}
+		}
+	}
+}
+
+func TestSeveralInstances(t *testing.T) {
+	m := newMesh(t)
+	outside, root := m.border()
+	second := netip.MustParsePrefix("2001:db8:2::/64")
+	root.Tables = fmt.Sprintf("[[instance]]\nid = 7\nmop = 2\naddress = %q\nprefix = %q", second.Addr().Next(), second)
+	router := m.add("router", testbed.Router)
+	router.Instance, router.Tables = "id = 0", "[[instance]]\nid = 7"
+	tap := m.tap(m.connect(root.Port("mesh"), router.Port("up")))
+	instances := map[*node]byte{}
+	for _, role := range []testbed.Role{testbed.Leaf, testbed.Host} {
+		for id, prefix := range map[byte]netip.Prefix{0: testbed.MeshPrefix, 7: second} {
+			n := m.below(fmt.Sprint(role, id), role, router)
+			mac, _ := wire.LinkAddrFromSlice(n.Ports[0].MAC)
+			n.Instance, n.Addr = fmt.Sprint("id = ", id), wire.WithIID(prefix, mac)
+			instances[n] = id
+		}
+	}
+	m.start()
+	const instanceAt = wire.EthernetLen + wire.IPv6Len + 5 // in the RPI (RFC 6553 §3)
+	for n, id := range instances {
+		m.reach(outside, n.Addr)
+		down := m.flow(outside, n)
+		for _, flow := range []*testbed.Flow{down, down.Reverse()} {
+			if frame := m.carriers(flow, tap)[0]; frame[instanceAt] != id {
+				t.Errorf("a frame of %s is not in instance %d: %x", n.Name(), id, frame)
+			}
+			m.forwardedBy(testbed.ForwardedByXDP, flow, root, router)
+		}
+	}
+	for from := range instances {
+		for to := range instances {
+			must(t, testbed.Ping(m.ctx, from, to.Addr, 1, 56))
+		}
 	}
 }
 

@@ -30,7 +30,8 @@ type End struct {
 
 // Veth joins two ends with a veth pair and returns once both are up. Unless it
 // has DefaultOffloads, an end acts like a NIC on a wire: it sends finished
-// checksums, takes frames from XDP, and does not merge the frames it receives.
+// checksums and VLAN tags, takes frames from XDP, and does not merge the frames
+// it receives.
 func Veth(a, b End) error {
 	queues := max(a.Queues, b.Queues, 1)
 	pair := &netlink.Veth{
@@ -86,7 +87,9 @@ func (e End) setOffloads() error {
 			return err
 		}
 		defer tool.Close()
-		return tool.Change(e.Name, map[string]bool{"tx-checksum-ip-generic": false, "rx-gro": true})
+		return tool.Change(e.Name, map[string]bool{
+			"tx-checksum-ip-generic": false, "tx-vlan-hw-insert": false, "tx-vlan-stag-hw-insert": false, "rx-gro": true,
+		})
 	})
 }
 

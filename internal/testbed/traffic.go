@@ -12,9 +12,9 @@ import (
 	"time"
 )
 
-// lossTimeout is how long a packet may take before it counts as lost. It allows
+// LossTimeout is how long a packet may take before it counts as lost. It allows
 // for a machine that is very busy.
-const lossTimeout = 5 * time.Second
+const LossTimeout = 5 * time.Second
 
 var errLost = errors.New("lost")
 
@@ -22,7 +22,7 @@ var errLost = errors.New("lost")
 // that gets no answer.
 func Ping(ctx context.Context, from *Node, to netip.Addr, count, size int) error {
 	for range count {
-		brief, cancel := context.WithTimeoutCause(ctx, lossTimeout, errLost)
+		brief, cancel := context.WithTimeoutCause(ctx, LossTimeout, errLost)
 		_, err := from.Ping(brief, to, size)
 		cancel()
 		if err != nil {
@@ -34,31 +34,31 @@ func Ping(ctx context.Context, from *Node, to netip.Addr, count, size int) error
 
 // A Flow is a pair of ordinary UDP sockets. They close with the Net.
 type Flow struct {
-	name     string
-	from, to *net.UDPConn
+	fromName, toName string
+	from, to         *net.UDPConn
 }
 
 // NewFlow opens a socket at the address of each node.
 func NewFlow(from, to *Node) (*Flow, error) {
 	sender, senderErr := from.ListenUDP(netip.AddrPortFrom(from.Addr, 0))
 	receiver, receiverErr := to.ListenUDP(netip.AddrPortFrom(to.Addr, 0))
-	return &Flow{from.Name() + " to " + to.Name(), sender, receiver}, errors.Join(senderErr, receiverErr)
+	return &Flow{from.Name(), to.Name(), sender, receiver}, errors.Join(senderErr, receiverErr)
 }
 
 // Reverse returns the flow that runs the other way between the same sockets.
-func (f *Flow) Reverse() *Flow { return &Flow{"the reverse of " + f.name, f.to, f.from} }
+func (f *Flow) Reverse() *Flow { return &Flow{f.toName, f.fromName, f.to, f.from} }
 
 // Send sends one datagram, and waits until it has arrived intact, from the
 // sender's own address.
 func (f *Flow) Send(ctx context.Context, payload []byte) error {
 	if err := f.send(ctx, payload); err != nil {
-		return fmt.Errorf("UDP from %s: %w", f.name, err)
+		return fmt.Errorf("UDP from %s to %s: %w", f.fromName, f.toName, err)
 	}
 	return nil
 }
 
 func (f *Flow) send(ctx context.Context, payload []byte) error {
-	if err := f.to.SetReadDeadline(time.Now().Add(lossTimeout)); err != nil {
+	if err := f.to.SetReadDeadline(time.Now().Add(LossTimeout)); err != nil {
 		return err
 	}
 	defer context.AfterFunc(ctx, func() { f.to.Close() })()
@@ -88,10 +88,11 @@ func (f *Flow) Stream(ctx context.Context, count, size int) error {
 	return nil
 }
 
-// Random returns size random bytes.
+// Random returns size random bytes. They begin with a word, so that a dissector
+// does not take them for some protocol.
 func Random(size int) []byte {
 	data := make([]byte, size)
-	rand.Read(data)
+	rand.Read(data[copy(data, "rplfwd"):])
 	return data
 }
 
