@@ -20,6 +20,8 @@ var (
 	A, B, C, D, E = rig.A, rig.B, rig.C, rig.D, rig.E
 	F, G, H, I, J = rig.F, rig.G, rig.H, rig.I, rig.J
 	X             = rig.Internet
+
+	hosts = append(rig.Topology{X}, rig.Figure3...)
 )
 
 // Addresses that are in no topology.
@@ -187,19 +189,24 @@ func sized(src, dst station, hopLimit byte, n int) packet {
 // spell decodes hexadecimal, in which <B> stands for the interface identifier of
 // a station and [B] for its address.
 func spell(s string) []byte {
-	for _, known := range append(rig.Topology{X}, rig.Figure3...) {
-		name, addr := known.Name, hex.EncodeToString(known.Addr.AsSlice())
-		if known == X {
-			name = "X"
-		}
-		s = strings.NewReplacer("<"+name+">", addr[16:], "["+name+"]", addr).Replace(s)
-	}
-	b, err := hex.DecodeString(strings.ReplaceAll(s, " ", ""))
+	b, err := hex.DecodeString(speller.Replace(s))
 	if err != nil {
 		panic(err)
 	}
 	return b
 }
+
+var speller = func() *strings.Replacer {
+	pairs := []string{" ", ""}
+	for _, s := range hosts {
+		name, addr := s.Name, hex.EncodeToString(s.Addr.AsSlice())
+		if s == X {
+			name = "X"
+		}
+		pairs = append(pairs, "<"+name+">", addr[16:], "["+name+"]", addr)
+	}
+	return strings.NewReplacer(pairs...)
+}()
 
 // nhc compresses a UDP header whose ports need all their bits (RFC 6282 §4.3.3).
 func nhc(udp layer) []byte { return slices.Concat([]byte{0xf0}, udp.data[:4], udp.data[6:]) }

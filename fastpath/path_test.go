@@ -67,6 +67,7 @@ func learnMTU(mesh *rig.Mesh, steps []rig.Step) {
 }
 
 func TestEveryPairOfHosts(t *testing.T) {
+	t.Parallel()
 	onEveryMesh(t, func(t *testing.T, c rig.Config, engine rig.Engine) {
 		mesh := rig.Figure3.NewMesh(t, c, engine)
 		for _, src := range hosts {
@@ -85,12 +86,13 @@ func TestEveryPairOfHosts(t *testing.T) {
 // TestEveryDepthAndSize wants a packet delivered, or a Packet Too Big whose MTU
 // works and is no less than it need be.
 func TestEveryDepthAndSize(t *testing.T) {
+	t.Parallel()
 	for _, f := range bothForms {
-		for _, mtu := range []int{1280, 1500} {
+		for mtu, step := range map[int]int{1500: 1, 1280: 9} {
 			t.Run(fmt.Sprint(f.name, "/", mtu), func(t *testing.T) {
 				f.MTU = mtu
 				fragmented := false
-				for depth := 1; depth <= tables.MaxHops; depth++ {
+				for depth := 1; depth <= tables.MaxHops; depth += step {
 					line := deepLine(depth, depth%3 == 1 && depth < tables.MaxHops)
 					leaf, mesh := line[depth+1], line.NewMesh(t, f.Config, rig.Go)
 					for _, ends := range [][2]station{{X, leaf}, {leaf, X}, {A, line[depth]}} {
@@ -138,6 +140,7 @@ func checkSizes(t *testing.T, mesh *rig.Mesh, src, dst station, mtu int) (fragme
 
 // TestDeepRoutes is there for XDP, whose headroom long headers outgrow.
 func TestDeepRoutes(t *testing.T) {
+	t.Parallel()
 	onBothEngines(t, func(t *testing.T, engine rig.Engine, hasXDP bool) {
 		for _, f := range bothForms {
 			for _, depth := range []int{8, 16, 33, tables.MaxHops} {

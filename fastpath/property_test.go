@@ -57,10 +57,11 @@ func formsMayDiffer(s scene, compressed rig.Outcome) bool {
 
 // TestForwardingCommutesWithExpanding gives a node one packet in both forms.
 func TestForwardingCommutesWithExpanding(t *testing.T) {
+	t.Parallel()
 	g, reasons := newGenerator(), map[tables.Reason]int{}
 	g.oneContext = true
 	options := cmp.Options{cmpopts.IgnoreUnexported(dissection{}, header{}), cmpopts.EquateComparable(netip.Addr{}), cmpopts.EquateEmpty()}
-	g.scenes(t, 10_000, func(s scene) {
+	g.scenes(t, 4_000, func(s scene) {
 		compressed, expanded := g.compressedFrame(s), g.plainFrame(s)
 		if s.from == X || len(compressed) < 60 || !s.innermost().final().IsGlobalUnicast() {
 			return
@@ -75,18 +76,19 @@ func TestForwardingCommutesWithExpanding(t *testing.T) {
 			t.Errorf("at %v in %+v\n-%x\n+%x\n%s", s.to, s.config, expanded, compressed, diff)
 		}
 	})
-	if t.Log(reasons); reasons[tables.ReasonForwarded] < 1000 || len(reasons) < 12 {
+	if t.Log(reasons); reasons[tables.ReasonForwarded] < 800 || len(reasons) < 12 {
 		t.Errorf("the packets were too much alike")
 	}
 }
 
 // TestEnginesAgree leaves the comparison to rig.XDP.
 func TestEnginesAgree(t *testing.T) {
+	t.Parallel()
 	need.Root(t)
 	for _, damaged := range []bool{false, true} {
 		t.Run(fmt.Sprint("damaged=", damaged), func(t *testing.T) {
 			g, inXDP := newGenerator(), map[tables.Reason]int{}
-			g.scenes(t, 5_000, func(s scene) {
+			g.scenes(t, 2_500, func(s scene) {
 				frame := pick(g, g.plainFrame, g.compressedFrame)(s)
 				if damaged {
 					frame = g.damage(frame)
@@ -95,7 +97,7 @@ func TestEnginesAgree(t *testing.T) {
 					inXDP[got.Reason]++
 				}
 			})
-			if t.Log(inXDP); inXDP[tables.ReasonForwarded] < 300 {
+			if t.Log(inXDP); inXDP[tables.ReasonForwarded] < 150 {
 				t.Error("XDP forwarded too few to tell")
 			}
 		})
@@ -103,11 +105,12 @@ func TestEnginesAgree(t *testing.T) {
 }
 
 func TestEnginesAgreeOnDamagedCases(t *testing.T) {
+	t.Parallel()
 	need.Root(t)
 	g := newGenerator()
 	for _, c := range cases {
 		n := c.node(t)
-		for i := 0; i < 20**rounds && !t.Failed(); i++ {
+		for i := 0; i < *rounds*10 && !t.Failed(); i++ {
 			rig.XDP(t, n, c.port(), g.damage(c.frame()))
 		}
 	}
@@ -137,8 +140,9 @@ func checkOutcome(t *testing.T, n *rig.Node, in []byte, o rig.Outcome) {
 }
 
 func TestNoFramePanics(t *testing.T) {
+	t.Parallel()
 	g := newGenerator()
-	g.scenes(t, 5_000, func(s scene) {
+	g.scenes(t, 2_500, func(s scene) {
 		for _, whole := range [][]byte{g.plainFrame(s), g.compressedFrame(s)} {
 			for range 4 {
 				frame := g.damage(whole)

@@ -31,6 +31,7 @@ func (u useCase) in(f form) rig.Config {
 
 // TestUseCases follows a packet through each of the tables of RFC 9008 §7 and §8.
 func TestUseCases(t *testing.T) {
+	t.Parallel()
 	onBothEngines(t, func(t *testing.T, engine rig.Engine, hasXDP bool) {
 		for _, u := range useCases {
 			for _, f := range allForms {
