@@ -252,7 +252,7 @@ func (s *station) receive(port int, frame []byte) {
 	if s.role == slowpath.RoleHost {
 		s.linuxReceive(frame)
 	} else if verdict.Reason.IsDrop() && s.net.tracing() {
-		s.net.tracef(s, "drops (%v) %s", verdict.Reason, describe(frame))
+		s.net.tracef(s, "drops (%v) %s", verdict.Reason, s.net.describe(frame))
 	}
 	s.afterCall()
 }

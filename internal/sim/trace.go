@@ -38,7 +38,7 @@ func (n *network) traceFrame(from string, frame []byte) {
 	} else if dst == uplinkMAC {
 		to = n.root.name
 	}
-	n.traceLine(from, "> %s: %s", to, describe(frame))
+	n.traceLine(from, "> %s: %s", to, n.describe(frame))
 }
 
 // traceLoss follows the line of the frame that is lost.
@@ -63,7 +63,7 @@ func (n *network) traceNotice(s *station, notice slowpath.Notice) {
 }
 
 // describe puts a frame in one line.
-func describe(frame []byte) string {
+func (n *network) describe(frame []byte) string {
 	packet := frame[wire.EthernetLen:]
 	if etherType(frame) != wire.EtherTypeLoWPAN {
 		return describePacket(packet)
@@ -74,6 +74,12 @@ func describe(frame []byte) string {
 	link := lowpan.Link{
 		Contexts: []lowpan.Context{context}, SrcIID: sourceMAC(frame).IID(), DstIID: wire.ReadMAC(frame).IID(),
 		Root: wire.AddrFrom(rootAddr), RPIType: 0x23,
+	}
+	var chain lowpan.Chain
+	if chain.ParseFirst(packet) == nil && len(chain.RPI.In(packet)) > 0 {
+		if id := int(lowpan.ReadRPI(chain.RPI.In(packet)).Instance); id < len(n.instances) {
+			link.Root, link.NonStoring = wire.AddrFrom(n.instances[id].Address), n.instances[id].MOP == 1
+		}
 	}
 	if err := lowpan.Expand(&buf, &link, new(lowpan.Scratch)); err != nil {
 		return fmt.Sprintf("%v: %x", err, packet)
