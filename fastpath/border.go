@@ -89,8 +89,7 @@ func (f *Forwarder) checkSource(p *packet, src wire.Addr) (tables.Reason, bool) 
 	case fromOutside:
 		return tables.ReasonSpoofedSource, !f.isInside(src) || f.isElsewhere(src)
 	case fromLeaf:
-		way := f.t.Neighbor(src)
-		return tables.ReasonUnregistered, way != nil && way.Kind == tables.WayLeaf && p.cameBy(way)
+		return tables.ReasonUnregistered, f.registration(p, src) != nil
 	case fromExternal:
 		return tables.ReasonForeignSource, f.servedBy(src) != nil
 	case fromMesh:
@@ -120,9 +119,10 @@ func (f *Forwarder) isElsewhere(addr wire.Addr) bool {
 }
 
 // servedBy returns the instance in which this node advertises an external prefix
-// that holds addr, or nil.
+// or anycast target that holds addr, or nil.
 func (f *Forwarder) servedBy(addr wire.Addr) *tables.InstanceEntry {
-	if way := f.t.Down(f.t.Default, addr); way != nil && way.Kind == tables.WayHost {
+	if way := f.t.Down(f.t.Default, addr); way != nil &&
+		(way.Kind == tables.WayHost || way.Kind == tables.WayAnycast && way.Group().HasHost()) {
 		return &f.t.Instances[way.Slot]
 	}
 	return nil

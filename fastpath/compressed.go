@@ -129,7 +129,11 @@ func (f *Forwarder) transitCompressed(p *packet, c *compressed) tables.Reason {
 	if f.t.Role != tables.RoleRouter || c.RPI.Len == 0 || isReturned(in, c.rpi) || !checkRank(in, &c.rpi) {
 		return f.expand(p)
 	}
-	switch way := f.nextHop(in, c.dst, &c.rpi); {
+	way := f.nextHop(in, c.dst, &c.rpi)
+	if way != nil && way.Kind == tables.WayAnycast && c.Tunnel.Len != 0 && c.Route.Len == 0 {
+		way = f.pickCompressed(p, c, way)
+	}
+	switch {
 	case way == nil || way.AddrLen == 0:
 	case way.Kind != tables.WayLeaf:
 		return f.passOn(p, c, way, false)

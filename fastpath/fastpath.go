@@ -6,7 +6,8 @@
 //
 // A frame enters in receive.go. From there it follows one of transit.go (RFC 6550
 // §11.2), sourceroute.go (RFC 6554), compressed.go (RFC 8138), tunnel.go (RFC
-// 2473), root.go and leaf.go (RFC 9008), or local.go, and leaves by send.go.
+// 2473), root.go and leaf.go (RFC 9008), multicast.go and anycast.go (RFC 9685), or
+// local.go, and leaves by send.go.
 package fastpath
 
 import (
@@ -58,7 +59,7 @@ type Sink interface {
 type EventKind uint8
 
 const (
-	// EventControl brings a message of ND or RPL, or a DAR or DAC. Packet is an
+	// EventControl brings a message of ND, MLD or RPL, or a DAR or DAC. Packet is an
 	// IPv6 header and the message, with a good checksum. Only a DAR or DAC comes
 	// from an uplink, and ND never out of a tunnel.
 	EventControl EventKind = iota

@@ -15,6 +15,10 @@ type Forwarder struct {
 	sink Sink
 	now  time.Duration
 
+	// trySend sends a copy of a multicast packet. With a backlog, those are made later.
+	trySend func(port int, frame []byte) bool
+	backlog *backlog
+
 	errors      limiter
 	events      [numEventKinds]limiter // so that a flood of one kind hides no other
 	reassembler reassembler
@@ -32,13 +36,15 @@ type Forwarder struct {
 	scratch lowpan.Scratch
 	route   [wire.MaxRouteLen]wire.Addr
 
-	// A copied packet may cause an error, which may leave in fragments.
-	copyMem, errorMem, fragmentMem [bufferLen]byte
+	// A copied packet may be replicated, a replica may cause an error, and that may
+	// leave in fragments.
+	copyMem, replicaMem, errorMem, fragmentMem [bufferLen]byte
 }
 
 // NewForwarder returns a Forwarder that reads t and puts out to sink.
 func NewForwarder(t *tables.Tables, sink Sink) *Forwarder {
 	f := &Forwarder{t: t.NewReader(), sink: sink}
+	f.trySend = func(port int, frame []byte) bool { sink.Transmit(port, frame); return true }
 	f.errors = limiter{interval: time.Second / errorsPerSecond, burst: errorBurst}
 	for kind := range f.events {
 		f.events[kind] = limiter{interval: time.Second / eventsPerSecond, burst: eventBurst}
@@ -113,12 +119,14 @@ func (f *Forwarder) end() {
 	f.flushCount()
 }
 
-func (f *Forwarder) count(port uint8, reason tables.Reason) {
+func (f *Forwarder) count(port uint8, reason tables.Reason) { f.countMany(port, reason, 1) }
+
+func (f *Forwarder) countMany(port uint8, reason tables.Reason, n uint64) {
 	if run := &f.pending; run.port != port || run.reason != reason {
 		f.flushCount()
 		run.port, run.reason = port, reason
 	}
-	f.pending.n++
+	f.pending.n += n
 }
 
 func (f *Forwarder) flushCount() {

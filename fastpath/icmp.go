@@ -46,7 +46,7 @@ func (f *Forwarder) problem(p *packet, reason tables.Reason, code uint8, pointer
 func (f *Forwarder) report(p *packet, icmpType, code uint8, parameter int) {
 	to := p.ip().Src()
 	onLink := to.IsLinkLocal() && p.ingress != tables.HostPort && !p.tunnelled
-	if !onLink && !to.IsRoutable() || !p.mayBeReported() || !f.errors.allow(f.now) {
+	if !onLink && !to.IsRoutable() || !p.mayBeReported(icmpType) || !f.errors.allow(f.now) {
 		return
 	}
 	h := wire.Header{Src: p.instance.Address, Dst: to, NextHeader: wire.ProtoICMP, HopLimit: ownHopLimit}
@@ -74,11 +74,14 @@ func (f *Forwarder) report(p *packet, icmpType, code uint8, parameter int) {
 	}
 }
 
-// mayBeReported reports whether a packet is unicast, from a known sender, and no
-// error or redirect itself.
-func (p *packet) mayBeReported() bool {
+// mayBeReported reports whether a packet is from a known sender, is no error or
+// redirect itself, and is unicast or else too big.
+func (p *packet) mayBeReported(icmpType uint8) bool {
 	ip := p.ip()
-	if p.instance == nil || p.origin == fromStranger || p.to.IsGroup() || ip.Dst().IsMulticast() {
+	if p.instance == nil || p.origin == fromStranger || p.reported {
+		return false
+	}
+	if (p.to.IsGroup() || ip.Dst().IsMulticast()) && icmpType != wire.ICMPPacketTooBig {
 		return false
 	}
 	proto, at, ok := skipExtensions(ip)

@@ -16,7 +16,7 @@ func (f *Forwarder) receiveFromLeaf(p *packet) tables.Reason {
 		return reason
 	}
 	// The entry may have gone since inspect saw it.
-	registration := f.t.Neighbor(src)
+	registration := f.registration(p, src)
 	if registration == nil {
 		return tables.ReasonUnregistered
 	}
@@ -34,6 +34,9 @@ func (f *Forwarder) receiveFromLeaf(p *packet) tables.Reason {
 		// The leaf's own RPI serves, once it says what the leaf may (§12).
 		option.Set(wire.RPI{Instance: p.instance.ID, SenderRank: p.instance.DAGRank})
 	}
+	if p.ip().Dst().IsMulticast() {
+		return f.toRoot(p)
+	}
 	if f.t.Role == tables.RoleRoot {
 		return f.routeAtRoot(p)
 	}
@@ -43,6 +46,18 @@ func (f *Forwarder) receiveFromLeaf(p *packet) tables.Reason {
 	}
 	p.wasCompressed = up.Compressed
 	return f.hop(p, up)
+}
+
+// registration returns the way by which a frame's sender has registered an address, or
+// subscribed to it, or nil.
+func (f *Forwarder) registration(p *packet, addr wire.Addr) *tables.Way {
+	if way := f.t.Neighbor(addr); way != nil && way.Kind == tables.WayLeaf && p.cameBy(way) {
+		return way
+	}
+	if way := f.t.Subscriber(addr, p.ingress, p.sender()); way != nil && p.cameBy(way) {
+		return way
+	}
+	return nil
 }
 
 // hopOn is hop for a packet that keeps the headers it crossed the mesh with. If the
@@ -56,10 +71,16 @@ func (f *Forwarder) hopOn(p *packet, way *tables.Way) tables.Reason {
 	return f.hop(p, way)
 }
 
-// lastHop gives a packet that came out of a tunnel to the leaf or the external
-// prefix that it is for.
+// lastHop gives a packet that came out of a tunnel to the leaf, anycast member or
+// external prefix that it is for.
 func (f *Forwarder) lastHop(p *packet, dst wire.Addr) tables.Reason {
 	if way := f.t.Neighbor(dst); way != nil && f.t.Role == tables.RoleRouter {
+		return f.hop(p, way)
+	}
+	if way := f.anycast(p.instance, dst); way != nil {
+		if way = f.pick(p, way); way.Kind == tables.WayDown {
+			return f.encapsulate(p, way)
+		}
 		return f.hop(p, way)
 	}
 	if f.servedBy(dst) != nil {

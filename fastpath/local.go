@@ -81,6 +81,13 @@ func (f *Forwarder) receiveICMP(p *packet, at int) tables.Reason {
 
 func isND(icmpType uint8) bool { return icmpType >= nd.TypeRS && icmpType <= nd.TypeNA }
 
+// isMLD reports whether a packet is a message of MLD, of either version.
+func (p *packet) isMLD() bool {
+	msg := p.Bytes()[p.nextAt:]
+	return p.next == wire.ProtoICMP && len(msg) >= wire.ICMPMinLen &&
+		(msg[0] >= wire.ICMPListenerQuery && msg[0] <= wire.ICMPListenerDone || msg[0] == wire.ICMPListenerReportV2)
+}
+
 func isControl(icmpType uint8) bool {
 	return isND(icmpType) || icmpType == rpl.Type || isRegistrarMessage(icmpType)
 }

@@ -62,7 +62,7 @@ func (f *Forwarder) fromHost(p *packet) tables.Reason {
 	ip := p.ip()
 	src, dst := ip.Src(), ip.Dst()
 	switch {
-	case !dst.IsRoutable():
+	case !dst.IsRoutable() && !dst.Reaches(wire.ScopeRealm):
 		return refuseDestination(dst)
 	case !src.IsRoutable():
 		return tables.ReasonBadAddress
@@ -85,7 +85,7 @@ func (f *Forwarder) fromHost(p *packet) tables.Reason {
 	}
 	p.instance = f.defaultInstance()
 	way, ours := f.claims(ip)
-	if !ours {
+	if !ours && !f.claimsGroup(ip) {
 		return tables.ReasonNoRoute
 	}
 	return f.receiveOutside(p, way)
@@ -97,6 +97,9 @@ func (f *Forwarder) receiveExternal(p *packet) tables.Reason {
 	p.origin = fromExternal
 	if reason, ok := f.admit(p); !ok {
 		return reason
+	}
+	if p.ip().Dst().IsMulticast() {
+		return f.toRoot(p)
 	}
 	if f.t.Role == tables.RoleRoot {
 		return f.routeAtRoot(p)
@@ -113,6 +116,8 @@ func (f *Forwarder) originate(p *packet) tables.Reason {
 		return tables.ReasonMalformed
 	}
 	switch {
+	case dst.Reaches(wire.ScopeRealm):
+		return f.originateMulticast(p)
 	case !dst.IsRoutable():
 		return refuseDestination(dst)
 	case f.t.Owner(dst) != nil:
@@ -125,9 +130,12 @@ func (f *Forwarder) originate(p *packet) tables.Reason {
 	}
 
 	rpi := wire.RPI{Instance: in.ID}
-	way, up := f.nextHop(in, dst, &rpi), f.t.Up(in)
-	if way.Kind == tables.WayHost {
+	way, up := f.pick(p, f.nextHop(in, dst, &rpi)), f.t.Up(in)
+	switch way.Kind {
+	case tables.WayHost:
 		return f.deliver(p)
+	case tables.WayLeaf:
+		return f.hop(p, way)
 	}
 	if way.Kind == tables.WayUp && f.prefersTunnel(p, dst) || !f.fitsInline(p, way, nil) {
 		return f.encapsulate(p, up)

@@ -35,6 +35,8 @@ type packet struct {
 
 	wasCompressed bool // it came with a 6LoRH, and leaves with one
 	tunnelled     bool // it came out of a tunnel
+	onTree        bool // its copies for the children on a multicast tree have been made
+	reported      bool // one of its copies has caused an error
 
 	// What parse found: the RPL Option's offset or 0, and the header that follows
 	// the Hop-by-Hop header.
@@ -65,6 +67,12 @@ func (p *packet) rpi() wire.RPLOption {
 // node is not in, so that the default one stands in.
 func (p *packet) namesUnknownInstance() bool {
 	return p.rpiAt != 0 && p.rpi().RPI().Instance != p.instance.ID
+}
+
+// isTunnel reports whether a packet carries another, or a fragment of one.
+func (p *packet) isTunnel() bool {
+	rest := p.Bytes()[p.nextAt:]
+	return p.next == wire.ProtoIPv6 || p.next == wire.ProtoFragment && len(rest) >= wire.FragmentLen && rest[0] == wire.ProtoIPv6
 }
 
 // trim checks the IPv6 header, and cuts off the link's padding.

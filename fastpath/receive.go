@@ -33,7 +33,10 @@ func (f *Forwarder) receive(p *packet, ifindex uint32) tables.Reason {
 	toUs := p.to == wire.ReadMAC(port.Addr[:])
 	if port.Uplink && f.t.Role != tables.RoleHost {
 		way, ours := f.claims(frame[n:])
-		if !toUs || !ours {
+		if ours = ours && toUs; !ours && (toUs || p.to.IsGroup()) {
+			ours = f.claimsGroup(frame[n:]) && p.ingress == f.upstream()
+		}
+		if !ours {
 			return tables.ReasonPassed
 		}
 		p.Start += n
@@ -89,6 +92,14 @@ func (f *Forwarder) receivePlain(p *packet) tables.Reason {
 		}
 		return f.refuseOptions(p, at, status)
 	}
+	if dst.IsMulticast() && f.t.Role != tables.RoleHost {
+		if p.isMLD() {
+			return f.control(p, p.nextAt)
+		}
+		if dst.Reaches(wire.ScopeRealm) && f.carriesMulticast() {
+			return f.receiveMulticast(p)
+		}
+	}
 	own := f.t.Owner(dst) != nil
 	if f.t.Role == tables.RoleHost || p.to.IsGroup() || !dst.IsRoutable() || own && !src.IsRoutable() {
 		return f.receiveOnLink(p)
@@ -100,7 +111,7 @@ func (f *Forwarder) receivePlain(p *packet) tables.Reason {
 		return f.receiveOwn(p)
 	case p.origin == fromStranger:
 		return tables.ReasonUnknownSender
-	case f.t.Role == tables.RoleLeaf:
+	case f.t.Role == tables.RoleLeaf && (p.instance == nil || !p.instance.Storing || f.anycast(p.instance, dst) == nil):
 		return tables.ReasonNotRouter
 	case !src.IsRoutable():
 		return f.refuseSource(p)
@@ -118,15 +129,19 @@ func (f *Forwarder) classify(p *packet, hasRPI bool) origin {
 	if p.instance != nil && p.cameBy(f.t.Up(p.instance)) {
 		return fromMesh
 	}
-	var addr [8]byte
-	binary.BigEndian.PutUint64(addr[:], uint64(p.from)<<16)
-	switch sender := f.t.Sender(p.ingress, addr); {
+	switch sender := f.t.Sender(p.ingress, p.sender()); {
 	case sender == tables.SenderLeaf:
 		return fromLeaf
 	case sender == tables.SenderRouter || hasRPI:
 		return fromMesh
 	}
 	return fromStranger
+}
+
+// sender returns the frame's source as a Way holds it.
+func (p *packet) sender() (addr [8]byte) {
+	binary.BigEndian.PutUint64(addr[:], uint64(p.from)<<16)
+	return addr
 }
 
 // refuseInstance drops a packet that this node has no DODAG for (RFC 6550

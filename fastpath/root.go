@@ -1,9 +1,6 @@
 package fastpath
 
 import (
-	"encoding/binary"
-	"math/bits"
-
 	"rplfwd/internal/wire"
 	"rplfwd/tables"
 )
@@ -50,6 +47,8 @@ func (f *Forwarder) receiveOutside(p *packet, way *tables.Way) tables.Reason {
 	switch {
 	case way != nil:
 		return f.sendDown(p, way)
+	case p.ip().Dst().IsMulticast():
+		return f.distribute(p)
 	case f.t.Owner(p.ip().Dst()) != nil:
 		return f.receiveOwn(p)
 	}
@@ -69,13 +68,8 @@ func (f *Forwarder) receiveAtRoot(p *packet) tables.Reason {
 	if reason, ok := f.inspect(p); !ok {
 		return reason
 	}
-	if option != nil {
-		rpi := option.RPI()
-		if !checkRank(p.instance, &rpi) {
-			f.notify(p, Event{Kind: EventRankError})
-			return tables.ReasonRankError
-		}
-		option.Set(rpi)
+	if reason, ok := f.checkDirection(p); !ok {
+		return reason
 	}
 	return f.routeAtRoot(p)
 }
@@ -100,6 +94,7 @@ func (f *Forwarder) routeAtRoot(p *packet) tables.Reason {
 
 // sendDown sends a packet from the root into the mesh (RFC 9008 §7, §8).
 func (f *Forwarder) sendDown(p *packet, way *tables.Way) tables.Reason {
+	way = f.pick(p, way)
 	if p.origin == fromOutside && way.Kind != tables.WayHost {
 		p.ip().SetFlowLabel(0) // so that it compresses (§8.2.2)
 	}
@@ -140,23 +135,11 @@ func (f *Forwarder) sendOut(p *packet, way *tables.Way) tables.Reason {
 	ip := p.ip()
 	ip.SetHopLimit(hopLimit)
 	if ip.FlowLabel() == 0 {
-		ip.SetFlowLabel(f.flowLabel(p))
+		ip.SetFlowLabel(max(uint32(f.flowHash(p))&wire.FlowLabelMask, 1)) // RFC 6437 §3
 	}
 	if way == nil || way.AddrLen == 0 || way.Port != port {
 		f.sink.Relay(ip)
 		return tables.ReasonRelayed
 	}
 	return f.frame(p, way, wire.EtherTypeIPv6)
-}
-
-// flowLabel returns a label that is the same for all of a flow's packets, and not
-// zero (RFC 6437 §3).
-func (f *Forwarder) flowLabel(p *packet) uint32 {
-	ip, flow := p.ip(), uint64(p.next)
-	if (p.next == wire.ProtoTCP || p.next == wire.ProtoUDP) && len(ip) >= p.nextAt+wire.UDPLen {
-		flow |= uint64(binary.BigEndian.Uint32(ip[p.nextAt:])) << 8
-	}
-	src, dst := ip.Src(), ip.Dst()
-	h := f.t.Hash(wire.Addr{Hi: src.Lo ^ bits.RotateLeft64(dst.Hi, 32), Lo: dst.Lo ^ src.Hi ^ flow<<24})
-	return max(uint32(h)&wire.FlowLabelMask, 1)
 }

@@ -18,6 +18,9 @@ func (f *Forwarder) followRoute(p *packet, h wire.RH3, at int) tables.Reason {
 	}
 	dst := ip.Dst()
 	next := h.Addr(n-h.SegmentsLeft(), n, dst)
+	if next.Reaches(wire.ScopeRealm) && h.SegmentsLeft() == 1 && p.instance.Multicast != tables.MulticastOff {
+		return f.endRoute(p, h, n) // RFC 9685 §6.3
+	}
 	if !next.IsRoutable() {
 		return refuseDestination(next)
 	}
@@ -34,10 +37,13 @@ func (f *Forwarder) followRoute(p *packet, h wire.RH3, at int) tables.Reason {
 		ip.SetHopLimit(hopLimit)
 		return f.receiveOwn(p)
 	}
+	way := f.t.Neighbor(next)
+	if way == nil && h.SegmentsLeft() == 1 && f.anycast(p.instance, next) != nil {
+		return f.endRoute(p, h, n)
+	}
 	if f.t.Role == tables.RoleLeaf {
 		return tables.ReasonNotRouter
 	}
-	way := f.t.Neighbor(next)
 	if way == nil && f.t.Covering(next) != nil && !f.t.IsUnreachable(next) {
 		return f.resolve(p, next)
 	}
@@ -47,6 +53,19 @@ func (f *Forwarder) followRoute(p *packet, h wire.RH3, at int) tables.Reason {
 	}
 	p.setSenderRank(p.instance.DAGRank)
 	return f.hopOn(p, way)
+}
+
+// endRoute takes the last of a route's n addresses, which is a group's.
+func (f *Forwarder) endRoute(p *packet, h wire.RH3, n int) tables.Reason {
+	h.Advance(p.ip(), n)
+	if reason, ok := f.inspect(p); !ok {
+		return reason
+	}
+	p.setSenderRank(p.instance.DAGRank)
+	if dst := p.ip().Dst(); !dst.IsMulticast() {
+		return f.lastHop(p, dst)
+	}
+	return f.distribute(p)
 }
 
 // loops reports whether a route names this node twice, with another between.

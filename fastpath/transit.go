@@ -41,7 +41,7 @@ func (f *Forwarder) transit(p *packet) tables.Reason {
 	}
 	rpi.SenderRank = in.DAGRank
 	option.Set(rpi)
-	return f.hopOn(p, way)
+	return f.onward(p, way)
 }
 
 // isReturned reports whether a child has sent a packet back, for want of a route.
@@ -62,6 +62,19 @@ func checkRank(in *tables.InstanceEntry, rpi *wire.RPI) bool {
 	first := !rpi.Has(wire.RPIRankError)
 	rpi.Flags |= wire.RPIRankError
 	return first
+}
+
+// checkDirection is checkRank for a packet's own RPI, if it has one.
+func (f *Forwarder) checkDirection(p *packet) (tables.Reason, bool) {
+	if option := p.rpi(); option != nil {
+		rpi := option.RPI()
+		if !checkRank(p.instance, &rpi) {
+			f.notify(p, Event{Kind: EventRankError})
+			return tables.ReasonRankError, false
+		}
+		option.Set(rpi)
+	}
+	return 0, true
 }
 
 // nextHop returns the way on for a packet in the mesh, or nil, and turns its
@@ -92,7 +105,7 @@ func (f *Forwarder) transitWithoutRPI(p *packet) tables.Reason {
 	case way.Kind == tables.WayUp:
 		return f.encapsulate(p, way)
 	default:
-		return f.hopOn(p, way)
+		return f.onward(p, way)
 	}
 }
 

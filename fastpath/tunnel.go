@@ -104,6 +104,17 @@ func (f *Forwarder) checkTunnel(p *packet) (tables.Reason, bool) {
 	return reason, ok
 }
 
+// endTunnel ends a tunnel, for which isTunnel holds, whose destination is a group.
+func (f *Forwarder) endTunnel(p *packet) tables.Reason {
+	if reason, ok := f.checkTunnel(p); !ok {
+		return reason
+	}
+	if p.next == wire.ProtoFragment {
+		return f.reassemble(p, p.nextAt)
+	}
+	return f.decapsulate(p, p.nextAt)
+}
+
 // decapsulate ends a tunnel whose packet lies at an offset.
 func (f *Forwarder) decapsulate(p *packet, at int) tables.Reason {
 	src, ecn := p.ip().Src(), p.ip().TrafficClass()&wire.ECNMask
@@ -136,6 +147,8 @@ func (f *Forwarder) receiveInner(p *packet, src wire.Addr) tables.Reason {
 	}
 	dst := p.ip().Dst()
 	switch {
+	case dst.Reaches(wire.ScopeRealm) && p.instance.Multicast != tables.MulticastOff:
+		return f.distribute(p)
 	case !dst.IsRoutable():
 		return refuseDestination(dst)
 	case f.t.Owner(dst) != nil:

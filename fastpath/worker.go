@@ -42,7 +42,8 @@ func NewWorker(t *tables.Tables, sink Sink, queue int, ifindexes []int) (*Worker
 		return nil, fmt.Errorf("queue %d: %w", queue, err)
 	}
 	w := &Worker{sink: sink, umem: umem, ifindexes: slices.Clone(ifindexes)}
-	w.forwarder = NewForwarder(t, workerSink{sink, w})
+	w.forwarder = w.newForwarder(t)
+	w.forwarder.backlog = &backlog{forwarder: w.newForwarder(t)}
 	return w, nil
 }
 
@@ -58,7 +59,11 @@ func (w *Worker) FD(ifindex int) int {
 func (w *Worker) ZeroCopy() bool { return w.umem.ZeroCopy() }
 
 // Counters returns a copy of the counts. Any goroutine may call it.
-func (w *Worker) Counters() *tables.Counters { return w.forwarder.Counters() }
+func (w *Worker) Counters() *tables.Counters {
+	c := w.forwarder.Counters()
+	c.Add(w.forwarder.backlog.forwarder.Counters())
+	return c
+}
 
 // Losses counts the frames that were lost between the kernel and a Worker.
 type Losses struct {
@@ -81,7 +86,8 @@ func (w *Worker) RingLosses() (l Losses, err error) {
 
 // Run handles frames until Stop is called, and sleeps while there are none.
 func (w *Worker) Run() error {
-	start, batch := time.Now(), make([]xsk.Frame, batchSize)
+	start, batch, backlog := time.Now(), make([]xsk.Frame, batchSize), w.forwarder.backlog
+	defer backlog.abandon()
 	for !w.stopped.Load() {
 		idle := true
 		w.forwarder.SetTime(time.Since(start))
@@ -91,6 +97,8 @@ func (w *Worker) Run() error {
 				w.handle(uint32(w.ifindexes[i]), frames)
 			}
 		}
+		backlog.forwarder.SetTime(w.forwarder.now)
+		idle = !backlog.work() && idle
 		w.umem.Flush()
 		if idle {
 			if err := w.umem.Wait(); err != nil {
@@ -120,7 +128,7 @@ func (w *Worker) handle(ifindex uint32, frames []xsk.Frame) {
 		frame.Start, frame.End = p.Start, p.End
 		if reason != tables.ReasonForwarded {
 			w.umem.Free(frame)
-		} else if s := w.socketOf(int(p.egress)); s == nil {
+		} else if s := w.socketOf(f, int(p.egress)); s == nil {
 			w.sink.Transmit(int(p.egress), p.Bytes())
 			w.umem.Free(frame)
 		} else if !s.Send(frame) {
@@ -138,28 +146,41 @@ func (w *Worker) socket(ifindex int) *xsk.Socket {
 	return nil
 }
 
-func (w *Worker) socketOf(port int) *xsk.Socket {
-	return w.socket(int(w.forwarder.t.Ports[port].Ifindex))
+func (w *Worker) socketOf(f *Forwarder, port int) *xsk.Socket {
+	return w.socket(int(f.t.Ports[port].Ifindex))
 }
 
-// workerSink sends errors and fragments by the worker's own sockets.
+// newForwarder returns one that sends errors, fragments and copies by the Worker's own
+// sockets.
+func (w *Worker) newForwarder(t *tables.Tables) *Forwarder {
+	sink := &workerSink{Sink: w.sink, w: w}
+	sink.f = NewForwarder(t, sink)
+	sink.f.trySend = sink.send
+	return sink.f
+}
+
 type workerSink struct {
 	Sink
 	w *Worker
+	f *Forwarder
 }
 
-func (ws workerSink) Transmit(port int, b []byte) {
-	s := ws.w.socketOf(port)
+func (ws *workerSink) Transmit(port int, b []byte) {
+	if !ws.send(port, b) {
+		ws.f.count(tables.HostPort, tables.ReasonNotSent)
+	}
+}
+
+func (ws *workerSink) send(port int, b []byte) bool {
+	s := ws.w.socketOf(ws.f, port)
 	if s == nil {
 		ws.Sink.Transmit(port, b)
-		return
+		return true
 	}
 	frame, ok := ws.w.umem.Alloc()
-	if ok {
-		frame.End = frame.Start + copy(ws.w.umem.Chunk(frame)[frame.Start:], b)
-		ok = s.Send(frame)
-	}
 	if !ok {
-		ws.w.forwarder.count(tables.HostPort, tables.ReasonNotSent)
+		return false
 	}
+	frame.End = frame.Start + copy(ws.w.umem.Chunk(frame)[frame.Start:], b)
+	return s.Send(frame)
 }

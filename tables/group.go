@@ -181,17 +181,18 @@ func (w *Writer) countMember(g *groupState, m Member, delta int) {
 	if m.Path == 0 {
 		g.listeners += delta
 	}
-	atomic.StoreUint32(&w.way(g.id).Group().Flags, g.flags())
+	atomic.StoreUint32(&w.way(g.id).Group().Census, g.census())
 }
 
-func (g *groupState) flags() (flags uint32) {
+func (g *groupState) census() uint32 {
+	census := uint32(len(g.members)) << censusShift
 	if g.listeners > 0 {
-		flags |= groupHasListener
+		census |= groupHasListener
 	}
 	if _, ok := g.places[Member{ToHost: true}]; ok {
-		flags |= groupHasHost
+		census |= groupHasHost
 	}
-	return flags
+	return census
 }
 
 var errMember = errors.New("tables: a member is one of a path, a link and the host")

@@ -162,14 +162,16 @@ type Way struct {
 // For multicast each member has one slot, and 0 marks a hole. For anycast the slots
 // are a power of two, shared out evenly, and a flow's hash picks one.
 type Group struct {
-	Way   Way
-	Slots uint32
-	Flags uint32
+	Way    Way
+	Slots  uint32
+	Census uint32 // the number of members, above the flags
 }
 
 const (
 	groupHasHost     = 1 << iota // this node's Linux is a member
 	groupHasListener             // it is, or a neighbour on the link
+
+	censusShift = 16
 )
 
 // A bucket is one cache line of the hash table.

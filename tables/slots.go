@@ -30,11 +30,14 @@ func (w *Way) Group() *Group { return (*Group)(unsafe.Pointer(w)) }
 // Len returns the number of slots in use.
 func (g *Group) Len() int { return int(atomic.LoadUint32(&g.Slots)) }
 
+// Members returns the number of members.
+func (g *Group) Members() int { return int(atomic.LoadUint32(&g.Census) >> censusShift) }
+
 // HasHost reports whether this node's Linux is a member.
-func (g *Group) HasHost() bool { return atomic.LoadUint32(&g.Flags)&groupHasHost != 0 }
+func (g *Group) HasHost() bool { return atomic.LoadUint32(&g.Census)&groupHasHost != 0 }
 
 // HasListener reports whether any member is not a router below.
-func (g *Group) HasListener() bool { return atomic.LoadUint32(&g.Flags)&groupHasListener != 0 }
+func (g *Group) HasListener() bool { return atomic.LoadUint32(&g.Census)&groupHasListener != 0 }
 
 // slots returns all that there is room for.
 func (g *Group) slots() []uint32 {
@@ -81,7 +84,7 @@ func (w *Writer) storeGroup(id uint32, g *groupState, slots []uint32, room int) 
 	}
 	offset := a.offset + r.first*cacheLine
 	stored := at[Group](w.mem, offset)
-	*stored = Group{Way: g.way, Slots: uint32(len(slots)), Flags: g.flags()}
+	*stored = Group{Way: g.way, Slots: uint32(len(slots)), Census: g.census()}
 	stored.Way.HeaderLen = uint16(r.n*cacheLine - waySize)
 	copy(stored.slots(), slots)
 	w.retireWay(id)

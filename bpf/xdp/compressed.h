@@ -158,7 +158,15 @@ GLOBAL int receive_chain(struct xdp_md *ctx, struct packet *p, const struct snap
 		return REASON_BAD_ROUTE; // §5.6: the routes that lead down are strict
 	if (s->role == ROLE_ROUTER && c->has_rpi) {
 		TRY(check_rpi(in, &c->rpi));
-		const struct path *path = next_hop(s, in, c->dst, &c->rpi);
+		u32 value = next_hop(s, in, c->dst, &c->rpi);
+		const struct path *path = path_of(value);
+		if (unlikely(is_anycast(path)) && !c->route_len) {
+			if (!c->tunnel_len)
+				return GO_ON;
+			TRY(parse_inner(ctx, p, s, c, c->dst.lo));
+			TRY(parse_after_iphc(ctx, p));
+			path = pick(ctx, p, value);
+		}
 		if (!path || path->way.addr_len == 0)
 			return HAND_OVER;
 		if (path->way.kind != WAY_LEAF)

@@ -29,29 +29,30 @@ struct {
 } policer SEC(".maps");
 
 // is_control reports whether a packet, as far as it was read, is for a slow path.
-INLINE bool is_control(struct xdp_md *ctx, const struct packet *p)
+INLINE bool is_control(struct xdp_md *ctx, const struct packet *p, const struct snapshot *s)
 {
 	u64 at = p->at;
 	u8 proto = p->next;
 	const u8 *h = frame_at(ctx, at, 2);
-	if (h && proto == PROTO_ROUTING) {
+	if (h && (proto == PROTO_ROUTING || proto == PROTO_HOP_BY_HOP)) {
 		proto = h[0];
 		h = frame_at(ctx, at + extension_len(PROTO_ROUTING, h), 2);
 	}
 	if (!h || proto != PROTO_ICMP)
 		return false;
 	if (h[0] == ICMP_DAR || h[0] == ICMP_DAC)
-		return true;
-	return p->origin != FROM_OUTSIDE && (h[0] == ICMP_RPL || (h[0] >= ICMP_RS && h[0] <= ICMP_NA));
+		return p->origin != FROM_OUTSIDE || is_own(s, p->dst);
+	return p->origin != FROM_OUTSIDE &&
+		(h[0] == ICMP_RPL || h[0] == ICMP_LISTENER_REPORT_V2 || (h[0] >= ICMP_LISTENER_QUERY && h[0] <= ICMP_NA));
 }
 
 // police keeps a flood of odd data packets from filling the ring that control
 // messages share.
-GLOBAL int police(struct xdp_md *ctx, const struct packet *p)
+GLOBAL int police(struct xdp_md *ctx, const struct packet *p, const struct snapshot *s)
 {
 	u32 zero = 0;
 	u64 *spent = bpf_map_lookup_elem(&policer, &zero), interval = handover_interval;
-	if (!p || !spent || interval == 0 || p->go_only || is_control(ctx, p))
+	if (!p || !s || !spent || interval == 0 || p->go_only || is_control(ctx, p, s))
 		return HAND_OVER;
 	u64 now = bpf_ktime_get_ns();
 	if (*spent < now)

@@ -30,6 +30,7 @@ enum {
 	WAY_MULTICAST = 8,
 	GROUP_HAS_HOST = 1,
 	GROUP_HAS_LISTENER = 2,
+	CENSUS_SHIFT = 16,
 	SPACE_SHIFT = 27,
 	ID_MASK = 134217727,
 	SPACE_FREE = 0,
@@ -263,11 +264,11 @@ _Static_assert(sizeof(struct way) == 24, "");
 struct group {
 	struct way way;
 	u32 slots;
-	u32 flags;
+	u32 census;
 };
 _Static_assert(__builtin_offsetof(struct group, way) == 0, "");
 _Static_assert(__builtin_offsetof(struct group, slots) == 24, "");
-_Static_assert(__builtin_offsetof(struct group, flags) == 28, "");
+_Static_assert(__builtin_offsetof(struct group, census) == 28, "");
 _Static_assert(sizeof(struct group) == 32, "");
 
 struct bucket {

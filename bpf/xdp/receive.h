@@ -28,6 +28,8 @@ GLOBAL int receive_from_leaf(struct xdp_md *ctx, struct packet *p, const struct 
 		return HAND_OVER;
 	const struct path *registration = path_of(find_neighbor(p->src));
 	if (!came_by(p, registration) || registration->way.kind != WAY_LEAF)
+		registration = path_of(find_subscriber(p->src, p->ingress, p->from));
+	if (!came_by(p, registration))
 		return REASON_UNREGISTERED;
 	TRY(inspect(ctx, p, s));
 	p->slot = registration->way.slot;

@@ -2,6 +2,7 @@
 // The root: down into the mesh, and out of it (RFC 9008 §7, §8).
 #pragma once
 
+#include "anycast.h"
 #include "border.h"
 #include "send.h"
 
@@ -22,21 +23,6 @@ INLINE int send_down(struct xdp_md *ctx, struct packet *p, const struct snapshot
 	return hop(ctx, p, s, path);
 }
 
-// flow_label returns a label that is the same for all of a flow's packets, and not
-// zero (RFC 6437 §3).
-INLINE u32 flow_label(struct xdp_md *ctx, const struct packet *p)
-{
-	const struct directory *d = block();
-	const u8 *ports = frame_at(ctx, p->at, UDP_LEN);
-	u64 flow = p->next;
-	if (p->has_udp)
-		flow |= (u64)p->udp_ports << 8;
-	else if (ports && (p->next == PROTO_TCP || p->next == PROTO_UDP))
-		flow |= (u64)be32(ports) << 8;
-	u64 h = hash(p->src.lo ^ rotate(p->dst.hi, 32), p->dst.lo ^ p->src.hi ^ flow << 24, d ? ~d->seed : 0);
-	return h & FLOW_LABEL_MASK ?: 1;
-}
-
 // send_out sends a packet on an uplink (§6, §7.2).
 INLINE int send_out(struct xdp_md *ctx, struct packet *p, const struct snapshot *s, const struct path *path)
 {
@@ -51,7 +37,7 @@ INLINE int send_out(struct xdp_md *ctx, struct packet *p, const struct snapshot 
 	p->rpi.rank = 0;
 	p->hop_limit--;
 	if (p->flow_label == 0)
-		p->flow_label = flow_label(ctx, p);
+		p->flow_label = flow_hash(ctx, p) & FLOW_LABEL_MASK ?: 1; // RFC 6437 §3
 	return send_plain(ctx, p, s, path, false);
 }
 
@@ -62,8 +48,27 @@ GLOBAL int route_at_root(struct xdp_md *ctx, struct packet *p, const struct snap
 		return HAND_OVER;
 	u32 down = s->has_foreign || is_covered(s, p->dst) ? find_down(s, p->slot, p->dst) : 0;
 	if (down)
-		return send_down(ctx, p, s, path_of(down));
+		return send_down(ctx, p, s, pick(ctx, p, down));
 	return send_out(ctx, p, s, path_of(find_way_out(s, p->dst.hi, p->dst.lo)));
+}
+
+// claims_group reports whether a packet on an uplink is for a group that has members in
+// the mesh, and may enter it (RFC 9685 §11). Multicast has one uplink, the first.
+GLOBAL int claims_group(const struct packet *p, const struct snapshot *s, u64 hi, u64 lo)
+{
+	if (!p || !s || !reaches((struct addr){hi, lo}, SCOPE_ADMIN))
+		return false;
+#pragma nounroll
+	for (u64 i = 0; i < MAX_PORTS && i < p->ingress; i++) {
+		if (s->ports[i].uplink)
+			return false;
+	}
+	FOR_EACH_INSTANCE(in, s) {
+		const struct path *group = path_of(find(hi, lo, SPACE_HOST + in->slot, 0));
+		if (group && group->way.kind == WAY_MULTICAST && in->multicast != MULTICAST_OFF)
+			return true;
+	}
+	return false;
 }
 
 // receive_outside handles a packet on an uplink. Linux gets all that are not for the
@@ -76,19 +81,22 @@ GLOBAL int receive_outside(struct xdp_md *ctx, struct packet *p, const struct sn
 	if (!b || s->role != ROLE_ROOT)
 		return REASON_PASSED;
 	struct addr dst = read_addr(b + DST_AT);
+	p->origin = FROM_OUTSIDE;
 	if (!is_routable(dst))
+		return is_routable(read_addr(b + SRC_AT)) && claims_group(p, s, dst.hi, dst.lo) ? HAND_OVER : REASON_PASSED;
+	if (is_group(p->to))
 		return REASON_PASSED;
+	u32 value = 0;
 	const struct path *down = NULL;
 	if (!is_own(s, dst)) {
-		down = path_of(find_down(s, s->default_, dst));
+		down = path_of(value = find_down(s, s->default_, dst));
 		if (down ? down->way.kind == WAY_HOST : !is_covered(s, dst) || find_way_out(s, dst.hi, dst.lo))
 			return REASON_PASSED;
 	}
 
-	p->origin = FROM_OUTSIDE;
 	if (s->all_to_go || parse_ipv6(ctx, p) != GO_ON || !is_routable(p->src))
 		return HAND_OVER;
 	TRY(inspect(ctx, p, s));
 	p->flow_label = 0; // so that it compresses (§8.2.2)
-	return send_down(ctx, p, s, down);
+	return send_down(ctx, p, s, is_anycast(down) ? pick(ctx, p, value) : down);
 }

@@ -63,7 +63,7 @@ INLINE int receive(struct xdp_md *ctx, struct packet *p, const struct snapshot *
 		return HAND_OVER;
 	bool to_us = p->to == read_mac(port->addr);
 	if (port->uplink)
-		return to_us ? receive_outside(ctx, p, s) : REASON_PASSED;
+		return to_us || is_group(p->to) ? receive_outside(ctx, p, s) : REASON_PASSED;
 	if (s->all_to_go)
 		return HAND_OVER;
 	if (!to_us && !is_group(p->to))
@@ -85,7 +85,7 @@ int rplfwd(struct xdp_md *ctx)
 
 	int reason = receive(ctx, &p, s, ethertype);
 	if (reason == HAND_OVER && !s->all_to_go)
-		reason = police(ctx, &p);
+		reason = police(ctx, &p, s);
 	count(p.ingress, reason);
 
 	if (reason == REASON_FORWARDED) {

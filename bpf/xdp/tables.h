@@ -48,14 +48,36 @@ INLINE const struct snapshot *current_snapshot(void)
 	return d ? block_at(d, READ_ONCE(d->snapshot), sizeof(struct snapshot)) : NULL;
 }
 
+// offset_of returns the place of the way that a value or an identifier names, or 0.
+INLINE u32 offset_of(u32 value)
+{
+	const struct directory *d = block();
+	if (!d || !value)
+		return 0;
+	const u32 *offset = block_at(d, d->index + (u64)(value & ID_MASK) * sizeof(u32), sizeof(u32));
+	return offset ? READ_ONCE(*offset) : 0;
+}
+
 // path_of returns the path that a value or an identifier names, or NULL for 0.
 INLINE const struct path *path_of(u32 value)
 {
 	const struct directory *d = block();
-	if (!d || !value)
-		return NULL;
-	const u32 *offset = block_at(d, d->index + (u64)(value & ID_MASK) * sizeof(u32), sizeof(u32));
-	return offset ? block_at(d, READ_ONCE(*offset), sizeof(struct path)) : NULL;
+	u32 offset = offset_of(value);
+	return d && offset ? block_at(d, offset, sizeof(struct path)) : NULL;
+}
+
+INLINE const struct group *group_at(u32 offset)
+{
+	const struct directory *d = block();
+	return d && offset ? block_at(d, offset, sizeof(struct group)) : NULL;
+}
+
+// member_of returns the identifier in a slot of the group at an offset.
+INLINE u32 member_of(u32 group, u64 slot)
+{
+	const struct directory *d = block();
+	const u32 *id = d ? block_at(d, group + sizeof(struct group) + slot * sizeof(u32), sizeof(u32)) : NULL;
+	return id ? READ_ONCE(*id) : 0;
 }
 
 INLINE u64 rotate(u64 v, int n) { return v << n | v >> (64 - n); }
@@ -152,6 +174,13 @@ INLINE u32 find_neighbor(struct addr a) { return find(a.hi, a.lo, SPACE_NEIGHBOR
 INLINE u32 find_uplink_neighbor(struct addr a) { return find(a.hi, a.lo, SPACE_UPLINK_NEIGHBOR, 0); }
 
 INLINE u8 find_sender(u8 port, u64 mac) { return find(port, mac, SPACE_SENDER, 0); }
+
+// find_subscriber finds a link address among the members of an anycast address.
+INLINE u32 find_subscriber(struct addr a, u8 port, u64 mac)
+{
+	const struct directory *d = block();
+	return d ? find(a.hi ^ hash(port, mac, d->seed), a.lo, SPACE_SUBSCRIBER, ANY_INSTANCE << SPACE_SUBSCRIBER) : 0;
+}
 
 INLINE u32 find_uplink(const struct snapshot *s, struct addr dst)
 {

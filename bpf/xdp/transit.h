@@ -2,8 +2,7 @@
 // Forwarding for another node by the RPI (RFC 6550 §11.2.2).
 #pragma once
 
-#include "border.h"
-#include "send.h"
+#include "tunnel.h"
 
 // check_rpi marks a packet whose direction does not fit its sender's rank. A second
 // such error, and a packet that a child has sent back, are for the slow path.
@@ -20,19 +19,19 @@ INLINE int check_rpi(const struct instance_entry *in, struct rpi *rpi)
 	return GO_ON;
 }
 
-// next_hop returns the path on for a packet, or NULL, and turns its direction down
+// next_hop returns the value of the way on for a packet, or 0, and turns its direction down
 // where a stored route takes it.
-INLINE const struct path *next_hop(const struct snapshot *s, const struct instance_entry *in, struct addr dst,
-				   struct rpi *rpi)
+INLINE u32 next_hop(const struct snapshot *s, const struct instance_entry *in, struct addr dst, struct rpi *rpi)
 {
 	u32 way = in->storing && !same(dst, in->root) ? find_route(s, in->slot, dst) : 0;
 	if (way)
 		rpi->flags |= RPI_DOWN;
 	else
 		way = rpi->flags & RPI_DOWN ? find_neighbor(dst) : in->up;
-	return path_of(way);
+	return way;
 }
 
+// transit returns GO_ON for a packet that has come out of its tunnel.
 GLOBAL int transit(struct xdp_md *ctx, struct packet *p, const struct snapshot *s)
 {
 	if (!p || !s)
@@ -42,7 +41,16 @@ GLOBAL int transit(struct xdp_md *ctx, struct packet *p, const struct snapshot *
 		TRY(check_rpi(in, &p->rpi));
 	else
 		p->rpi.flags = came_by(p, path_of(in->up)) ? RPI_DOWN : 0;
-	const struct path *path = next_hop(s, in, p->dst, &p->rpi);
+	u32 value = next_hop(s, in, p->dst, &p->rpi);
+	const struct path *path = path_of(value);
+	if (unlikely(is_anycast(path))) {
+		if (p->next == PROTO_FRAGMENT)
+			return HAND_OVER;
+		// A tunnel to the address ends at the router that picks a listener.
+		path = path_of(p->next == PROTO_IPV6 ? pick_inner(ctx, p, value) : pick_member(ctx, p, value));
+		if (path && path->way.kind != WAY_DOWN && p->next == PROTO_IPV6)
+			return decapsulate(ctx, p, s);
+	}
 	// On the way up a packet without an RPI gets one, in a tunnel (§11.2.2.1).
 	if (!p->rpi_type && path && path->way.kind == WAY_UP)
 		return encapsulate(ctx, p, s, path);

@@ -26,7 +26,11 @@ GLOBAL int receive_inner(struct xdp_md *ctx, struct packet *p, const struct snap
 	TRY(inspect(ctx, p, s));
 	if (s->role == ROLE_ROOT)
 		return route_at_root(ctx, p, s);
-	return s->role == ROLE_ROUTER ? hop(ctx, p, s, path_of(find_neighbor(p->dst))) : HAND_OVER;
+	u32 value = find_neighbor(p->dst);
+	const struct path *path = path_of(value);
+	if (!path && is_anycast(path_of(value = find_route(s, p->slot, p->dst))))
+		path = pick(ctx, p, value);
+	return s->role == ROLE_ROUTER && path && path->way.kind != WAY_DOWN ? hop(ctx, p, s, path) : HAND_OVER;
 }
 
 // decapsulate ends a tunnel whose outer header is plain, and reads the inner one.

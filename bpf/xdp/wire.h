@@ -50,7 +50,14 @@ enum {
 	PROTO_DESTINATION = 60,
 };
 
-enum { ICMP_RS = 133, ICMP_NA = 136, ICMP_RPL = 155, ICMP_DAR = 157, ICMP_DAC = 158 };
+enum {
+	ICMP_LISTENER_QUERY = 130, // MLD and ND follow each other from here
+	ICMP_NA = 136,
+	ICMP_LISTENER_REPORT_V2 = 143,
+	ICMP_RPL = 155,
+	ICMP_DAR = 157,
+	ICMP_DAC = 158,
+};
 
 // RFC 3168 §5.
 enum { NOT_ECT = 0, ECT1 = 1, ECT0 = 2, CE = 3, ECN_MASK = 3 };
@@ -130,6 +137,11 @@ INLINE void put_addr(u8 *b, struct addr a)
 }
 
 INLINE bool same(struct addr a, struct addr b) { return ((a.hi ^ b.hi) | (a.lo ^ b.lo)) == 0; }
+
+// The scope of a group that spans more than one DODAG (RFC 7346 §2, RFC 9685 §11).
+enum { SCOPE_ADMIN = 4 };
+
+INLINE bool reaches(struct addr a, u64 scope) { return a.hi >> 56 == 0xff && (a.hi >> 48 & 0xf) >= scope; }
 
 // is_routable is false for multicast, link-local and ::/64.
 INLINE bool is_routable(struct addr a) { return a.hi != 0 && a.hi >> 56 != 0xff && a.hi >> 54 != 0xfe80 >> 6; }

@@ -61,6 +61,15 @@ func (a Addr) IsLinkLocal() bool { return a.Hi>>54 == LinkLocalHi>>54 }
 // IsLinkMulticast reports whether a is a group of link-local scope.
 func (a Addr) IsLinkMulticast() bool { return a.Hi>>48&0xff0f == 0xff02 }
 
+// Scopes of multicast addresses (RFC 7346 §2).
+const (
+	ScopeRealm = 3 // one DODAG (RFC 9685 §11)
+	ScopeAdmin = 4
+)
+
+// Reaches reports whether a is a group of a scope, or a wider one.
+func (a Addr) Reaches(scope uint8) bool { return a.IsMulticast() && uint8(a.Hi>>48)&0xf >= scope }
+
 // IsRoutable reports whether a is a unicast address that may cross a router:
 // not multicast, link-local, or in ::/64, which holds the unspecified, loopback
 // and IPv4-mapped addresses (RFC 4291 §2.5).

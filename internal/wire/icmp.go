@@ -15,6 +15,11 @@ const (
 	ICMPEchoRequest      = 128
 	ICMPEchoReply        = 129
 	ICMPRedirect         = 137 // RFC 4861 §4.5
+
+	// MLD (RFC 9777 §5). The report of version 1 lies between the first two.
+	ICMPListenerQuery    = 130
+	ICMPListenerDone     = 132
+	ICMPListenerReportV2 = 143
 )
 
 // Codes of Destination Unreachable (RFC 4443 §3.1).
