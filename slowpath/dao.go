@@ -61,8 +61,11 @@ func namesParents(dao *rpl.DAO) bool {
 // sender's address also stands for that address (RFC 6550 §9.4, RFC 9010 §6.1),
 // which is where the prefix's tunnel ends.
 func withSender(g rpl.Group, sender netip.Addr) []rpl.Target {
+	if first := g.Transits[0]; first.External || first.Parent == sender || first.PathLifetime == rpl.NoPath {
+		return g.Targets
+	}
 	for _, t := range g.Targets {
-		if first := g.Transits[0]; !t.Prefix.IsSingleIP() && t.Prefix.Contains(sender) && !first.External && first.Parent != sender {
+		if !t.Prefix.IsSingleIP() && t.Prefix.Contains(sender) {
 			return slices.Insert(slices.Clone(g.Targets), 0, rpl.Target{Prefix: hostPrefix(sender), ROVR: t.ROVR})
 		}
 	}

@@ -89,7 +89,9 @@ func (r *request) answers(dac *nd.DAC) bool {
 }
 
 func (e *Engine) receiveDAC(m *envelope, dac *nd.DAC) verdict {
-	isRegistrar := func(d *dodag) bool { return d.member && (m.src == d.authority.abro.Address || m.src == d.id) }
+	isRegistrar := func(d *dodag) bool {
+		return d.member && (m.src == d.authority.abro.Address || m.src == d.id && !d.isRoot())
+	}
 	switch {
 	case !e.cfg.Role.routes() || e.registry != nil:
 		return notForRole

@@ -58,6 +58,7 @@ func TestOnlyTheRegistrarCanRevoke(t *testing.T) {
 	dac := &nd.DAC{Status: nd.StatusRemoved, TID: 1, ROVR: e.leaf.rovr(), Address: address(1)}
 	uplink, stranger := slowpath.Message{From: tables.Link{Port: uplinkPort}}, registrarAddr.Next()
 	e.root.receive(stranger, dac, uplink)
+	e.root.receive(rootAddr, dac, slowpath.Message{From: e.second.link()})
 	e.root.receive(e.second.addr, dac, slowpath.Message{From: e.second.link()})
 	e.router.receive(stranger, dac, slowpath.Message{From: e.root.link(), Tunnelled: true})
 	e.run(time.Second)
