@@ -10,67 +10,92 @@ import (
 )
 
 var (
-	firstSeed = flag.Uint64("seed", 1, "the first seed of TestSeeds")
-	seedCount = flag.Uint64("seeds", 300, "how many seeds TestSeeds runs")
-	lifetime  = flag.Duration("lifetime", 0, "the lifetime in TestSeeds, in place of the seed's")
-	recovery  = flag.Duration("recovery", 0, "fail a scenario that takes longer than this to recover")
+	firstSeed = flag.Uint64("seed", 1, "the first seed of the TestSeeds tests")
+	seedCount = flag.Uint64("seeds", 0, "how many seeds they run [300]")
 	traceFile = flag.String("trace", "", "write the trace of the one scenario that is run to this file")
 )
 
-// runClean runs a scenario that must keep every invariant.
-func runClean(t *testing.T, s Scenario, replay string) Report {
-	t.Helper()
-	var options Options
-	if *traceFile != "" {
-		f, err := os.Create(*traceFile)
-		if err != nil {
-			t.Fatal(err)
-		}
-		defer f.Close()
-		options.Trace = f
+// underRace says that the race detector is on. It makes a run ten times as slow,
+// and has nothing to find in one goroutine.
+var underRace bool
+
+func seedsToRun() uint64 {
+	if underRace {
+		return cmp.Or(*seedCount, 30)
 	}
+	return cmp.Or(*seedCount, 300)
+}
+
+func traceOptions(t *testing.T) Options {
+	if *traceFile == "" {
+		return Options{}
+	}
+	f, err := os.Create(*traceFile)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { f.Close() })
+	return Options{Trace: f}
+}
+
+// runClean runs a scenario that must keep every invariant.
+func runClean(t *testing.T, s Scenario) Report {
+	t.Helper()
 	passed := false
 	defer func() { // also on a panic
 		if !passed {
-			t.Errorf("seed %d: %+v\nreplay: go test ./internal/sim %s -trace $PWD/sim.trace", s.Seed, s, replay)
+			t.Errorf("%+v\nreplay: go test ./internal/sim -run '^%s$' -seed %d -trace $PWD/sim.trace", s, t.Name(), s.Seed)
 		}
 	}()
-	report, err := Run(t.Context(), s, options)
+	report, err := Run(t.Context(), s, traceOptions(t))
 	if err != nil {
 		t.Error(err)
 	}
 	for _, v := range report.Violations[:min(len(report.Violations), 3)] {
 		t.Error(v)
 	}
-	if took := report.Phase(Recovering).Duration; *recovery > 0 && took > *recovery {
-		t.Errorf("recovery took %v; until then: %v", took, report.Lingering)
-	}
-	passed = !t.Failed()
+	passed = err == nil && len(report.Violations) == 0
 	return report
 }
 
 func TestSeeds(t *testing.T) {
 	t.Parallel()
-	for seed := *firstSeed; seed < *firstSeed+*seedCount; seed++ {
+	for seed := *firstSeed; seed < *firstSeed+seedsToRun(); seed++ {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			t.Parallel()
-			s := Small(seed)
-			s.Lifetime = cmp.Or(*lifetime, s.Lifetime)
-			runClean(t, s, fmt.Sprintf("-run TestSeeds -seed %d -seeds 1 -lifetime %v", seed, s.Lifetime))
+			runClean(t, Small(seed))
 		})
 	}
 }
 
+// The seeds that CI runs must try each setting both ways, in both modes.
+func TestSmallScenariosVary(t *testing.T) {
+	const settings = 11
+	seen := map[string]bool{}
+	for seed := range uint64(300) {
+		s := Small(1 + seed)
+		several := s.Instances > 1
+		for i, on := range [settings]bool{
+			s.Objective == 0, s.Compression, s.LoWPAN, s.NoProxy, s.SeparateRegistrar, s.APND, s.HostRouters > 1, s.Rivals > 0,
+			several && s.SharedPrefix, several && !s.SharedPrefix, several && s.Mixed,
+		} {
+			seen[fmt.Sprint(s.MOP, i, on)] = true
+		}
+	}
+	if len(seen) != 2*settings*2 {
+		t.Errorf("only %v", seen)
+	}
+}
+
 func TestThousandNodes(t *testing.T) {
+	if underRace {
+		t.Skip("too slow for the race detector")
+	}
 	t.Parallel()
 	s := Default()
 	s.Routers, s.Leaves, s.Hosts, s.Rivals, s.Prefixes = 249, 150, 600, 10, 5
 	s.Compression, s.Loss, s.Reorder, s.Faults, s.Lifetime = true, 0.02, 0.02, 30, 5*time.Minute
-	report := runClean(t, s, "-run TestThousandNodes")
-	if !report.Converged {
-		t.Error("the mesh did not form")
-	}
-	for _, p := range report.Phases {
-		t.Logf("%+v", p)
+	if report := runClean(t, s); !report.Converged || !report.Recovered {
+		t.Errorf("converged: %v, recovered: %v", report.Converged, report.Recovered)
 	}
 }

@@ -59,7 +59,7 @@ func TestEachKindOfFaultChangesTheRun(t *testing.T) {
 	for _, kind := range FaultKinds() {
 		s := line()
 		s.SeparateRegistrar, s.Faults, s.Kinds = true, 4, []FaultKind{kind}
-		report := runClean(t, s, "-run TestEachKindOfFault")
+		report := runClean(t, s)
 		if other, same := digests[report.Digest]; same {
 			t.Errorf("%s and %s give the same frames", other, kind)
 		}
@@ -139,7 +139,7 @@ func TestDepthFollowsShape(t *testing.T) {
 	for shape, want := range map[Shape]int{Line: 24, Grid: 4} {
 		s := line()
 		s.Shape, s.Routers, s.Leaves, s.Hosts = shape, 24, 0, 0
-		if report := runClean(t, s, "-run TestDepthFollowsShape"); report.Depth != want || !report.Converged {
+		if report := runClean(t, s); report.Depth != want || !report.Converged {
 			t.Errorf("%s: depth %d, want %d; converged: %v", shape, report.Depth, want, report.Converged)
 		}
 	}
