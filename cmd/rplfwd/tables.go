@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"net/netip"
+	"slices"
 	"strings"
 	"text/tabwriter"
 	"time"
@@ -61,7 +62,7 @@ func statusTables(s control.Status) []table {
 	for _, u := range s.Tables {
 		usage.add(u.Name, u.Used, u.Limit)
 	}
-	return []table{summary, ports, usage}
+	return withRows(summary, ports, usage)
 }
 
 func dodagTables(dodags []control.DODAG) []table {
@@ -77,13 +78,11 @@ func dodagTables(dodags []control.DODAG) []table {
 			candidates.add(g.Instance, c.LinkLocal, c.Address, c.Port, c.Rank, fmt.Sprintf("%.2f", c.ETX), c.Preferred)
 		}
 	}
-	tables := []table{places}
-	for _, t := range []table{settings, candidates} {
-		if len(t) > 1 {
-			tables = append(tables, t)
-		}
-	}
-	return tables
+	return append([]table{places}, withRows(settings, candidates)...)
+}
+
+func withRows(tables ...table) []table {
+	return slices.DeleteFunc(tables, func(t table) bool { return len(t) == 1 })
 }
 
 func neighborTables(neighbors []control.Neighbor) []table {

@@ -119,8 +119,8 @@ func TestSharedPrefixStaysUntilItsLastAddressGoes(t *testing.T) {
 func TestLogLimit(t *testing.T) {
 	var limit logLimit
 	logged := 0
-	for i := range time.Duration(80) {
-		if allowed, _ := limit.take(i * time.Millisecond); allowed {
+	for i := range 80 {
+		if allowed, _ := limit.take(time.Duration(i) * time.Millisecond); allowed {
 			logged++
 		}
 	}

@@ -129,6 +129,6 @@ func (r *reclaimer) finish(err error) error {
 
 func (r *reclaimer) wait() {
 	if r.done != nil {
-		<-r.done
+		_ = <-r.done // Nothing is reclaimed any more, so the outcome does not matter.
 	}
 }

@@ -11,19 +11,13 @@ import (
 
 // status must run on the loop.
 func (d *daemon) status(s slowpath.Status) control.Status {
-	limits := d.cfg.Signalling.Limits
 	status := control.Status{
 		Role:          s.Role.String(),
 		Ready:         s.Ready,
 		UptimeSeconds: int64(d.now() / time.Second),
 		Registrar:     s.Registrar,
 		Ports:         make([]control.Port, len(d.ports)),
-		Tables: []control.Usage{
-			{Name: "routes", Used: s.Routes, Limit: limits.Routes},
-			{Name: "registry", Used: s.Registry, Limit: limits.Registry},
-			{Name: "registrations", Used: s.Registrations, Limit: limits.Registrations},
-			{Name: "neighbors", Used: s.Neighbors, Limit: limits.Neighbors},
-		},
+		Tables:        d.usage(s),
 	}
 	for i, p := range d.ports {
 		status.Ports[i] = d.portRow(p)
@@ -31,9 +25,28 @@ func (d *daemon) status(s slowpath.Status) control.Status {
 	if d.plane != nil {
 		status.Ready = s.Ready && d.plane.linux.settled()
 		status.Engine, status.TUN = pick(d.options.AllToGo, "afxdp", "xdp"), d.cfg.TUN
-		status.Tables = append(status.Tables, control.Usage{Name: "paths", Used: d.tables.Usage().Paths, Limit: d.cfg.TableLimits().Paths})
 	}
 	return status
+}
+
+// usage lists the tables that the node's role fills.
+func (d *daemon) usage(s slowpath.Status) []control.Usage {
+	limits, usage := d.cfg.Signalling.Limits, []control.Usage{}
+	add := func(name string, used, limit int) {
+		usage = append(usage, control.Usage{Name: name, Used: used, Limit: limit})
+	}
+	if s.Role == slowpath.RoleRoot || s.Role == slowpath.RoleRouter {
+		add("routes", s.Routes, limits.Routes)
+		add("paths", d.tables.Usage().Paths, d.cfg.TableLimits().Paths)
+		add("registrations", s.Registrations, limits.Registrations)
+	}
+	if s.Role == slowpath.RoleRegistrar || s.Role == slowpath.RoleRoot && !d.cfg.Signalling.Registrar.IsValid() {
+		add("registry", s.Registry, limits.Registry)
+	}
+	if d.plane != nil {
+		add("neighbors", s.Neighbors, limits.Neighbors)
+	}
+	return usage
 }
 
 func (d *daemon) portRow(p port) control.Port {
