@@ -202,8 +202,11 @@ func (d *dodag) learn(a *rib.Advert, invalidate bool) rpl.Status {
 		}
 	}
 	for _, other := range d.rivals(a) {
-		if old, _ := other.rib.Lookup(a.Target); old.Sequence != a.Sequence || !other.rib.Owns(a.Target, a.ROVR) {
-			for _, via := range other.rib.Remove(a.Target) {
+		// With the same TID the route learned last is used, and the other router
+		// keeps its binding.
+		old, _ := other.rib.Lookup(a.Target)
+		for _, via := range other.rib.Remove(a.Target) {
+			if old.Sequence != a.Sequence {
 				other.clean(via, rpl.Target{Prefix: a.Target, ROVR: a.ROVR}, a.Sequence, rpl.StatusMoved)
 			}
 		}

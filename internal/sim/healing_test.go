@@ -78,11 +78,13 @@ func TestHealing(t *testing.T) {
 		}},
 		{"a host moves to another instance", func(s *Scenario) { s.Instances, s.SharedPrefix = 2, true }, func(n *network, at []*station) {
 			// It suggests instance 1 after its restart, and leaves a route behind in 0.
-			for instance, router := range []*station{n.root, at[router3]} {
+			for instance, router := range []*station{at[router1], at[router3]} {
 				at[host1].stop(false)
 				at[host1].favourite = uint8(instance)
-				n.place(at[host1], point{router.at.x + int64(2*instance-1)*spacing, 0})
+				n.place(at[host1], point{router.at.x, spacing})
 				at[host1].start()
+				n.runFor(700 * time.Millisecond)
+				n.cutUplink(nil, 2*time.Second) // for the registrar's word to the old router
 				n.runFor(10 * time.Second)
 			}
 		}},
