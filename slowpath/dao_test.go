@@ -200,3 +200,13 @@ func TestRoutesAndRegistrationsArePaged(t *testing.T) {
 	equal(e.rig, "routes", len(routes), 5)
 	equal(e.rig, "8 bindings and 5 entries", registrations, 13)
 }
+
+func TestRootKnowsWhoseAddressATargetIs(t *testing.T) {
+	e := newEdge(t, nil)
+	e.leaf.attach(e.router, address(1))
+	other := e.scripted("other", e.root)
+	status := other.advertise(e.root, rpl.Target{Prefix: single(address(1)), ROVR: other.rovr()},
+		rpl.Transit{External: true, Parent: other.addr, PathSequence: 9, PathLifetime: 30})
+	equal(e.rig, "the status", status, 0xc1)
+	equal(e.rig, "the route", e.root.path(address(1)), "router: router")
+}

@@ -341,3 +341,33 @@ func TestCandidatesAndNeighborsAreBounded(t *testing.T) {
 	equal(r, "neighbours", router.Status().Neighbors, 3)
 	equal(r, "room to resolve", router.Resolve(address(1)), false)
 }
+
+func TestRestartedRouterDoesNotJoinBelowItsChild(t *testing.T) {
+	r := newRig(t)
+	line := r.line("a", "b")
+	r.start()
+	line[1].cut(line[0])
+	line[1].boot()
+	for range 1000 {
+		if r.run(time.Millisecond); line[1].dodag().Joined {
+			t.Fatalf("its parent is %v", line[1].dodag().Parent)
+		}
+	}
+}
+
+func TestConsistentDIOsSuppress(t *testing.T) {
+	r := newRig(t)
+	change := func(dio *rpl.DIO) {
+		dio.Config.IntervalMin, dio.Config.IntervalDoublings, dio.Config.Redundancy = 10, 0, 2
+	}
+	root, router := r.underScriptedRoot(change)
+	dio := root.dio(256)
+	change(dio)
+	for range 100 {
+		root.multicast(rpl.AllNodes, dio)
+		r.run(100 * time.Millisecond)
+	}
+	equal(r, "DIOs while the root talks", len(router.dios()), 0)
+	r.run(5 * time.Second)
+	equal(r, "DIOs once it is silent", len(router.dios()) >= 3, true)
+}

@@ -248,3 +248,11 @@ func TestPackedDAOIsSplitToFindTheRejectedTarget(t *testing.T) {
 		e.says(na, nd.StatusSuccess, na.Target != address(59))
 	}
 }
+
+func TestDAOAckDoesNotAnswerALaterRegistration(t *testing.T) {
+	x := newInjection(t, func(dio *rpl.DIO) { dio.Config.RootProxies = false }, 10)
+	x.leaf.say(x.router, x.leaf.ns(address(1), 6))
+	x.acknowledge(0)
+	x.run(100 * time.Millisecond)
+	equal(x.rig, "EDARs and NAs", [2]int{len(x.router.edars()), len(x.router.answers())}, [2]int{1, 0})
+}
