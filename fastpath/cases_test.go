@@ -36,7 +36,7 @@ const someLabel = 0xfffff
 
 func labelled(p packet) packet { return p.with(0, someLabel) }
 
-var cases = slices.Concat(linkCases, rootCases, routerCases, sourceRouteCases, compressedCases, borderCases, errorCases, localCases)
+var cases = slices.Concat(linkCases, rootCases, routerCases, sourceRouteCases, compressedCases, borderCases, errorCases, localCases, groupCases)
 
 // TestCases runs the one table of cases against both engines.
 func TestCases(t *testing.T) {
@@ -60,8 +60,10 @@ func TestCases(t *testing.T) {
 
 func TestCasesCoverEveryReason(t *testing.T) {
 	// These take more than one frame in or out. See TestEveryDepthAndSize,
-	// TestWorkerCountsWhatItCannotSend, and the cases that XDP leaves to Go.
-	covered := map[tables.Reason]bool{tables.ReasonFragmented: true, tables.ReasonNotSent: true, tables.ReasonHandedOver: true}
+	// TestCopiesThatFindNoRoomAreCounted, and the cases that XDP leaves to Go.
+	covered := map[tables.Reason]bool{
+		tables.ReasonFragmented: true, tables.ReasonNotSent: true, tables.ReasonCopied: true, tables.ReasonHandedOver: true,
+	}
 	for _, c := range cases {
 		covered[c.reason] = true
 	}

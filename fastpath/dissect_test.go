@@ -218,7 +218,17 @@ func (h *header) readIPHC(c *cursor, linkSrc, linkDst netip.Addr) (proto byte, i
 		return coalesce(link, c.take([]int{16, 8, 2, 0}[mode&3]))
 	}
 	h.Src = read(second>>4, linkSrc)
-	h.Dst = read(second, linkDst)
+	switch h.Dst = netip.MustParseAddr("ff02::"); second & 15 {
+	case 8:
+		h.Dst = coalesce(h.Dst, c.take(16))
+	case 9, 10:
+		h.Dst = netip.AddrFrom16([16]byte{0xff, c.byte()})
+		h.Dst = coalesce(h.Dst, c.take(map[byte]int{9: 5, 10: 3}[second&15]))
+	case 11:
+		h.Dst = coalesce(h.Dst, c.take(1))
+	default:
+		h.Dst = read(second, linkDst)
+	}
 	return proto, isNHC
 }
 

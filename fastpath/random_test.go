@@ -33,7 +33,7 @@ func pick[T any](g generator, all ...T) T { return all[g.IntN(len(all))] }
 
 var (
 	shortAddr = address("2001:db8:1::ff:fe00:1234")
-	oddHosts  = []station{nobody, foreigner, stranger, external, shortAddr, linkLocal(B), allRPL, address("::")}
+	oddHosts  = []station{nobody, foreigner, stranger, external, shortAddr, linkLocal(B), allRPL, address("::"), service, siteGroup}
 )
 
 func (g generator) host() station {
@@ -48,6 +48,7 @@ func (g generator) config() rig.Config {
 		Storing: g.oneIn(2), Compress: g.oneIn(2), LoWPAN: g.oneIn(4), VLAN: pick[uint16](g, 0, 0, 0, 100),
 		Instance: pick[uint8](g, 0, 0, 30), RPIType: pick[uint8](g, 0x23, 0x23, 0x63), MTU: pick(g, 1500, 1500, 1280),
 		TunnelToRoot: g.oneIn(3), InlineToLeaves: g.oneIn(2), TunnelsFromOutside: g.oneIn(3),
+		Multicast: pick(g, tables.MulticastOff, tables.MulticastIngress, tables.MulticastTree),
 	}
 }
 
@@ -147,6 +148,11 @@ func (g generator) scenes(t *testing.T, count int, yield func(scene)) {
 	for count *= *rounds; count > 0 && !t.Failed(); {
 		c := g.config()
 		source, varied := rig.Figure3.NewMesh(t, c, rig.Go), rig.Figure3.NewMesh(t, c, rig.Go)
+		for _, target := range []netip.Prefix{only(service), only(siteGroup)} {
+			members := []station{pick(g, rig.Figure3...), pick(g, G, J), pick(g, rig.Figure3...)}
+			source.Join(target, members...)
+			varied.Join(target, members...)
+		}
 		for _, s := range rig.Figure3 {
 			if s.SpeaksRPL() {
 				g.vary(t, varied.Node(s), s, c)
@@ -154,6 +160,9 @@ func (g generator) scenes(t *testing.T, count int, yield func(scene)) {
 		}
 		for range 40 {
 			src, dst := pick(g, hosts...), pick(g, hosts...)
+			if g.oneIn(4) {
+				dst = pick(g, service, siteGroup)
+			}
 			sent := ipv6(src, dst, 64, g.message(src, dst)).with(pick[byte](g, 0, 0, ect0, ce, 0xb9), pick[uint32](g, 0, 0, 0xabcde))
 			for _, step := range source.Send(src, sent)[1:] {
 				if !step.Station.SpeaksRPL() {

@@ -46,6 +46,10 @@ var portNames = [2]string{rig.MeshPort: "mesh", rig.UplinkPort: "uplink"}
 
 // wireRoot gives the Worker sockets on the first few ports.
 func wireRoot(t *testing.T, c rig.Config, workerPorts int) *wiredRoot {
+	return wireRootWith(t, c, workerPorts, rig.Limits)
+}
+
+func wireRootWith(t *testing.T, c rig.Config, workerPorts int, limits tables.Limits) *wiredRoot {
 	ctx, ns := labtest.New(t, "root", "far")
 	r := &wiredRoot{t: t, ctx: ctx, ns: ns[0], sunk: make(channelSink, 64)}
 	var ifindexes []int
@@ -60,10 +64,10 @@ func wireRoot(t *testing.T, c rig.Config, workerPorts int) *wiredRoot {
 	}
 
 	var err error
-	r.datapath, err = bpf.Load(rig.Limits)
+	r.datapath, err = bpf.Load(limits)
 	must(t, err)
 	t.Cleanup(func() { must(t, r.datapath.Close()) })
-	r.tables, err = tables.NewIn(r.datapath.Memory(), rig.Limits, 1)
+	r.tables, err = tables.NewIn(r.datapath.Memory(), limits, 1)
 	must(t, err)
 	must(t, rig.Figure3.Fill(r.tables, A, c, ifindexes[rig.MeshPort], ifindexes[rig.UplinkPort]))
 	must(t, r.datapath.SetHandoverRate(0))

@@ -18,7 +18,7 @@ const (
 )
 
 // Limits is enough for Figure 3, and for a line of tables.MaxHops routers.
-var Limits = tables.Limits{Routes: 128, Paths: 80, Neighbors: 32}
+var Limits = tables.Limits{Routes: 128, Paths: 80, Neighbors: 32, Groups: 4, Members: 64}
 
 // A Config is what all of a mesh's nodes agree on. The zero value is Non-Storing
 // mode with plain headers.
@@ -30,6 +30,8 @@ type Config struct {
 	RPIType  uint8  // 0x23 if zero
 	VLAN     uint16 // of the mesh ports
 	MTU      int    // of the mesh ports; 1500 if zero
+
+	Multicast tables.MulticastMode
 
 	TunnelToRoot, InlineToLeaves, TunnelsFromOutside bool // as in tables.Options
 }
@@ -62,6 +64,7 @@ func (t Topology) Instance(s *Station, c Config) tables.Instance {
 	in := tables.Instance{
 		ID: c.Instance, Root: t[0].Addr, Address: s.Addr, Prefix: Prefix,
 		Storing: c.Storing, DAGRank: s.DAGRank(), Compress: c.Compress, RPIType: cmp.Or(c.RPIType, wire.RPISkip),
+		Multicast: c.Multicast,
 	}
 	if s.Parent != nil {
 		in.Parent = s.Parent.Link()

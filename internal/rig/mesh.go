@@ -78,6 +78,9 @@ func (m *Mesh) Send(from *Station, packet []byte) []Step {
 func (m *Mesh) Carry(frame []byte) Step {
 	to, port := net.HardwareAddr(frame[:wire.MACLen]), MeshPort
 	step := Step{Station: m.topology.ByMAC(to), In: Pad(frame)}
+	if wire.ReadMAC(to).IsGroup() && slices.Equal(frame[wire.MACLen:2*wire.MACLen], UplinkMAC) {
+		step.Station = Internet
+	}
 	if step.Station == nil {
 		m.t.Fatalf("no station has %v", to)
 	}

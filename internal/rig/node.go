@@ -46,7 +46,6 @@ func (t Topology) NewNode(tb testing.TB, s *Station, c Config) *Node {
 	tb.Helper()
 	const (
 		align                      = 64
-		seed                       = 9008
 		meshIfindex, uplinkIfindex = 10, 11
 	)
 	size, err := Limits.Size()
@@ -55,7 +54,8 @@ func (t Topology) NewNode(tb testing.TB, s *Station, c Config) *Node {
 	}
 	mem := make(tables.Memory, size+align)
 	n := &Node{t: tb, mem: mem[-uintptr(unsafe.Pointer(&mem[0]))%align:][:size], Ports: c.Ports(s, meshIfindex, uplinkIfindex)}
-	if n.Tables, err = tables.NewIn(n.mem, Limits, seed); err != nil {
+	// With the same seed, a router would pick the same anycast slot as its parent.
+	if n.Tables, err = tables.NewIn(n.mem, Limits, uint64(wire.ReadMAC(s.MAC))); err != nil {
 		tb.Fatal(err)
 	}
 	if err := t.Fill(n.Tables, s, c, meshIfindex, uplinkIfindex); err != nil {
