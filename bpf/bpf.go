@@ -30,6 +30,9 @@ type Datapath struct {
 	memory  tables.Memory
 	grace   *gracePeriod
 	links   []link.Link
+
+	isNative map[int]bool // by device
+	fanOuts  []uint8
 }
 
 // Load loads the program, with room for tables of the given limits.
@@ -38,7 +41,7 @@ func Load(limits tables.Limits) (*Datapath, error) {
 	if err != nil {
 		return nil, err
 	}
-	d := new(Datapath)
+	d := &Datapath{isNative: map[int]bool{}}
 	if err := d.load(size); err != nil {
 		d.Close()
 		var rejected *ebpf.VerifierError
@@ -61,6 +64,10 @@ func (d *Datapath) load(size int) error {
 	}
 	parts.Tables.ValueSize = uint32(size)
 	if err := parts.BlockSize.Set(uint32(size)); err != nil {
+		return err
+	}
+	d.fanOuts = make([]uint8, parts.FanOuts.Size())
+	if err := parts.FanOuts.Get(d.fanOuts); err != nil {
 		return err
 	}
 	if err := spec.LoadAndAssign(&d.objects, nil); err != nil {
@@ -95,7 +102,7 @@ func (d *Datapath) Attach(ifindex int) (mode string, err error) {
 	if err != nil {
 		return "", fmt.Errorf("attaching the XDP program: %w", err)
 	}
-	d.links = append(d.links, l)
+	d.links, d.isNative[ifindex] = append(d.links, l), mode == "native"
 	return mode, nil
 }
 

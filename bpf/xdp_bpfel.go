@@ -16,14 +16,20 @@ import (
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
+	xdpMapCloning          = "cloning"
 	xdpMapCounters         = "counters"
+	xdpMapDevices          = "devices"
+	xdpMapLadders          = "ladders"
 	xdpMapPolicer          = "policer"
 	xdpMapScratch          = "scratch"
 	xdpMapSockets          = "sockets"
 	xdpMapTables           = "tables"
+	xdpProgFinishClone     = "finish_clone"
 	xdpProgRplfwd          = "rplfwd"
 	xdpVarBlockSize        = "block_size"
+	xdpVarFanOuts          = "fan_outs"
 	xdpVarHandoverInterval = "handover_interval"
+	xdpVarNativePorts      = "native_ports"
 )
 
 // loadXdp returns the embedded CollectionSpec for xdp.
@@ -68,14 +74,18 @@ type xdpSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type xdpProgramSpecs struct {
-	Rplfwd *ebpf.ProgramSpec `ebpf:"rplfwd"`
+	FinishClone *ebpf.ProgramSpec `ebpf:"finish_clone"`
+	Rplfwd      *ebpf.ProgramSpec `ebpf:"rplfwd"`
 }
 
 // xdpMapSpecs contains maps before they are loaded into the kernel.
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type xdpMapSpecs struct {
+	Cloning  *ebpf.MapSpec `ebpf:"cloning"`
 	Counters *ebpf.MapSpec `ebpf:"counters"`
+	Devices  *ebpf.MapSpec `ebpf:"devices"`
+	Ladders  *ebpf.MapSpec `ebpf:"ladders"`
 	Policer  *ebpf.MapSpec `ebpf:"policer"`
 	Scratch  *ebpf.MapSpec `ebpf:"scratch"`
 	Sockets  *ebpf.MapSpec `ebpf:"sockets"`
@@ -87,7 +97,9 @@ type xdpMapSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type xdpVariableSpecs struct {
 	BlockSize        *ebpf.VariableSpec `ebpf:"block_size"`
+	FanOuts          *ebpf.VariableSpec `ebpf:"fan_outs"`
 	HandoverInterval *ebpf.VariableSpec `ebpf:"handover_interval"`
+	NativePorts      *ebpf.VariableSpec `ebpf:"native_ports"`
 }
 
 // xdpObjects contains all objects after they have been loaded into the kernel.
@@ -110,7 +122,10 @@ func (o *xdpObjects) Close() error {
 //
 // It can be passed to loadXdpObjects or ebpf.CollectionSpec.LoadAndAssign.
 type xdpMaps struct {
+	Cloning  *ebpf.Map `ebpf:"cloning"`
 	Counters *ebpf.Map `ebpf:"counters"`
+	Devices  *ebpf.Map `ebpf:"devices"`
+	Ladders  *ebpf.Map `ebpf:"ladders"`
 	Policer  *ebpf.Map `ebpf:"policer"`
 	Scratch  *ebpf.Map `ebpf:"scratch"`
 	Sockets  *ebpf.Map `ebpf:"sockets"`
@@ -119,7 +134,10 @@ type xdpMaps struct {
 
 func (m *xdpMaps) Close() error {
 	return _XdpClose(
+		m.Cloning,
 		m.Counters,
+		m.Devices,
+		m.Ladders,
 		m.Policer,
 		m.Scratch,
 		m.Sockets,
@@ -132,18 +150,22 @@ func (m *xdpMaps) Close() error {
 // It can be passed to loadXdpObjects or ebpf.CollectionSpec.LoadAndAssign.
 type xdpVariables struct {
 	BlockSize        *ebpf.Variable `ebpf:"block_size"`
+	FanOuts          *ebpf.Variable `ebpf:"fan_outs"`
 	HandoverInterval *ebpf.Variable `ebpf:"handover_interval"`
+	NativePorts      *ebpf.Variable `ebpf:"native_ports"`
 }
 
 // xdpPrograms contains all programs after they have been loaded into the kernel.
 //
 // It can be passed to loadXdpObjects or ebpf.CollectionSpec.LoadAndAssign.
 type xdpPrograms struct {
-	Rplfwd *ebpf.Program `ebpf:"rplfwd"`
+	FinishClone *ebpf.Program `ebpf:"finish_clone"`
+	Rplfwd      *ebpf.Program `ebpf:"rplfwd"`
 }
 
 func (p *xdpPrograms) Close() error {
 	return _XdpClose(
+		p.FinishClone,
 		p.Rplfwd,
 	)
 }

@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"net/netip"
 	"sync/atomic"
-
-	"rplfwd/internal/wire"
 )
 
 // A Member is where a group's packets may go. One of its fields is set.
@@ -26,6 +24,9 @@ type groupsState struct {
 	anycastsOn  map[PathID]map[*groupState]bool // to share out anew when a path breaks or heals
 	listeners   map[listenerKey]*listener
 	subscribers int // keys in spaceSubscriber
+
+	multicast  int   // groups
+	preparedIn Epoch // that retired the last Snapshot whose Cloning was not cloningPrepared
 }
 
 func newGroupsState(a arena) groupsState {
@@ -160,7 +161,7 @@ func (w *Writer) addGroup(g *groupState, prefix netip.Prefix) (err error) {
 		w.countTarget(prefix, +1)
 	}
 	w.groups.byTarget[g.target] = g
-	w.usage.Groups++
+	w.countGroup(g, +1)
 	return nil
 }
 
@@ -173,7 +174,24 @@ func (w *Writer) removeGroup(g *groupState, prefix netip.Prefix) {
 	}
 	w.retireID(g.id)
 	delete(w.groups.byTarget, g.target)
-	w.usage.Groups--
+	w.countGroup(g, -1)
+}
+
+func (w *Writer) countGroup(g *groupState, delta int) {
+	if w.usage.Groups += delta; g.way.Kind == WayMulticast {
+		w.groups.multicast += delta
+	}
+	if w.draft.Cloning != w.wantedCloning() {
+		w.draft.Cloning = cloningPrepared
+		w.publish()
+	}
+}
+
+func (w *Writer) wantedCloning() uint8 {
+	if w.groups.multicast > 0 {
+		return cloningOn
+	}
+	return cloningOff
 }
 
 func (w *Writer) countMember(g *groupState, m Member, delta int) {
@@ -229,67 +247,5 @@ func (w *Writer) releaseMember(g *groupState, m memberState) {
 			delete(on, m.Path)
 		}
 		w.holdPath(m.id, -1)
-	}
-}
-
-// A listener is a link's way in one instance, which all its groups share.
-type listener struct {
-	id     uint32
-	groups int
-}
-
-type listenerKey struct {
-	link Link
-	slot uint8
-}
-
-// subscriberKey returns the key that lets a link send from a group's address, if that
-// is an anycast address.
-func (w *Writer) subscriberKey(g *groupState, l Link) (wire.Addr, bool) {
-	return w.mixLink(g.key, uint8(l.Port), l.Addr.Padded()), g.way.Kind == WayAnycast && g.space < spaceNeighbor
-}
-
-func (w *Writer) holdListener(g *groupState, link Link) (id uint32, err error) {
-	if err := link.check(); err != nil {
-		return 0, err
-	}
-	state, key := &w.groups, listenerKey{link, g.way.Slot}
-	sourceKey, isSource := w.subscriberKey(g, link)
-	l := state.listeners[key]
-	if l == nil && len(state.listeners) == w.limits.Neighbors || isSource && state.subscribers == w.limits.Neighbors {
-		return 0, ErrFull
-	}
-	if l == nil {
-		if id, err = w.storeNew(link.way(WayLeaf, key.slot), nil); err != nil {
-			return 0, err
-		}
-		l = &listener{id: id}
-	}
-	if isSource {
-		if err := w.put(sourceKey, spaceSubscriber+uint32(key.slot), l.id); err != nil {
-			if l.groups == 0 {
-				w.retireID(l.id)
-			}
-			return 0, err
-		}
-		state.subscribers++
-		w.countSender(link, SenderLeaf, +1)
-	}
-	l.groups++
-	state.listeners[key] = l
-	return l.id, nil
-}
-
-func (w *Writer) releaseListener(g *groupState, link Link) {
-	state, key := &w.groups, listenerKey{link, g.way.Slot}
-	if sourceKey, isSource := w.subscriberKey(g, link); isSource {
-		w.remove(sourceKey, spaceSubscriber+uint32(key.slot))
-		state.subscribers--
-		w.countSender(link, SenderLeaf, -1)
-	}
-	l := state.listeners[key]
-	if l.groups--; l.groups == 0 {
-		delete(state.listeners, key)
-		w.retireID(l.id)
 	}
 }

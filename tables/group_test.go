@@ -87,8 +87,13 @@ func TestGroupsAgainstASet(t *testing.T) {
 				if leaves {
 					w.Leave(0, target, m)
 					delete(members, m)
-				} else if members[m] = names[m]; w.Join(0, target, m) != nil || w.Join(0, target, m) != nil {
-					rt.Fatalf("%v cannot join %v", m, target)
+					continue
+				}
+				members[m] = names[m]
+				for range 2 {
+					if err := w.Join(0, target, m); err != nil {
+						rt.Fatalf("%v cannot join %v: %v", m, target, err)
+					}
 				}
 			}
 			w.ReclaimAll()
@@ -231,6 +236,31 @@ func TestJoinRefusesNonsense(t *testing.T) {
 	if usage := tables.Usage(); usage != (Usage{}) {
 		t.Errorf("%+v are in use", usage)
 	}
+}
+
+func TestCloningChangesOnlyAcrossAGracePeriod(t *testing.T) {
+	tables, w := newRoot(t, groupLimits)
+	r := tables.NewReader()
+	expect := func(step string, want uint8) {
+		t.Helper()
+		r.Begin()
+		defer r.End()
+		if r.Cloning != want {
+			t.Errorf("%s: cloning is %d, not %d", step, r.Cloning, want)
+		}
+	}
+	must(t, w.Join(0, anycast, listenerAt(1)))
+	expect("anycast", cloningOff)
+	earlier, _ := w.Seal()
+	must(t, w.Join(0, multicast, listenerAt(1)))
+	w.Reclaim(earlier)
+	expect("joined", cloningPrepared)
+	w.ReclaimAll()
+	expect("joined, and waited", cloningOn)
+	w.Leave(0, multicast, listenerAt(1))
+	expect("left", cloningPrepared)
+	w.ReclaimAll()
+	expect("left, and waited", cloningOff)
 }
 
 func TestSteadyMembersGetOneCopyUnderChurn(t *testing.T) {

@@ -68,7 +68,9 @@ type Snapshot struct {
 	// HasForeign says that some destination in the mesh is outside every
 	// instance's prefix. Without one, a prefix match tells inside from outside.
 	HasForeign bool
-	_          [2]byte
+
+	Cloning uint8
+	_       [1]byte
 
 	UplinkDefault uint32 // the identifier of ::/0 on the uplink, or 0
 
@@ -79,6 +81,16 @@ type Snapshot struct {
 	MeshLengths   Lengths
 	UplinkLengths Lengths
 }
+
+// Whether XDP replicates multicast. While it does, unicast must leave through the
+// program that finishes the clones too, because the kernel runs one such program for a
+// whole batch. That costs time, so it is done only while there are groups, and a grace
+// period lies between it and the first or last clone.
+const (
+	cloningOff = iota
+	cloningPrepared
+	cloningOn
+)
 
 // Lengths lists the prefix lengths in use, longest first.
 type Lengths struct {

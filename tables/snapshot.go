@@ -107,6 +107,9 @@ func (w *Writer) publish() {
 	w.busySnapshots |= 1 << free
 	if current != 0 {
 		w.retiring.snapshots |= 1 << ((current - w.snapshotsAt) / snapshotSize)
+		if at[Snapshot](w.mem, current).Cloning != cloningPrepared {
+			w.groups.preparedIn = w.epoch + 1
+		}
 	}
 }
 

@@ -106,6 +106,9 @@ func (w *Writer) Reclaim(epoch Epoch) {
 		w.busySnapshots &^= r.snapshots
 		*r, w.sealed = retired{}, w.sealed[1:]
 	}
+	if at[Snapshot](w.mem, int(w.directory.Snapshot)).Cloning == cloningPrepared && epoch >= w.groups.preparedIn {
+		w.draft.Cloning = w.wantedCloning()
+	}
 	w.publish()
 	w.retryPaths()
 }

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: (MIT OR GPL-2.0-only)
-// IPHC, and the NHC of UDP (RFC 6282), between routable addresses.
+// IPHC, and the NHC of UDP (RFC 6282), from a routable address to another or a group.
 #pragma once
 
 #include "packet.h"
@@ -25,6 +25,10 @@ enum {
 	MODE_16 = 2,
 	MODE_ELIDED = 3,
 	MODE_STATEFUL = 4,
+	MODE_GROUP = 8,
+	MODE_GROUP_48 = 9,  // ffXX::00XX:XXXX:XXXX
+	MODE_GROUP_32 = 10, // ffXX::00XX:XXXX
+	MODE_GROUP_PREFIX = 12,
 };
 
 // §4.3.3.
@@ -47,14 +51,18 @@ static const u8 addr_lens[16] = {16, 8, 2, 0, 0, 8, 2, 0, 16, 6, 4, 1, 6};
 static const u8 ports_lens[4] = {4, 3, 3, 1};
 
 // expand_address returns the address whose in-line bytes end at an offset. It is ::
-// for those that no router forwards, and for an unknown context.
+// for those that no router forwards, an unknown context, and a group with a context.
 INLINE struct addr expand_address(struct xdp_md *ctx, const struct snapshot *s, u64 end, u64 mode, u64 id, u64 iid)
 {
 	const u8 *b = frame_at(ctx, end - ADDR_LEN, ADDR_LEN);
 	if (!b)
 		return (struct addr){};
-	if (mode == MODE_FULL)
+	if (mode == MODE_FULL || mode == MODE_GROUP)
 		return read_addr(b);
+	if (mode == MODE_GROUP_48)
+		return (struct addr){(0xff00ull | b[10]) << 48, be64(b + 8) & LOW_BYTES(5)};
+	if (mode == MODE_GROUP_32)
+		return (struct addr){(0xff00ull | b[12]) << 48, be64(b + 8) & LOW_BYTES(3)};
 	if (mode == (MODE_STATEFUL | MODE_64))
 		iid = be64(b + 8);
 	else if (mode == (MODE_STATEFUL | MODE_16))
@@ -116,7 +124,7 @@ GLOBAL int parse_iphc(struct xdp_md *ctx, struct packet *p, const struct snapsho
 	at += addr_lens[base & 0xf];
 	p->dst = expand_address(ctx, s, at, base & 0xf, ids, dst_iid);
 	p->at = at;
-	return is_routable(p->src) && is_routable(p->dst) ? GO_ON : HAND_OVER;
+	return is_routable(p->src) && (is_routable(p->dst) || reaches(p->dst, SCOPE_REALM)) ? GO_ON : HAND_OVER;
 }
 
 // parse_after_iphc reads UDP's NHC or an uncompressed RPI. Other NHCs and elided
@@ -152,7 +160,7 @@ GLOBAL int parse_after_iphc(struct xdp_md *ctx, struct packet *p)
 // The compressed headers of a packet, in the order in which they leave. Each is the
 // last bytes of a word, or of one of the packet's addresses.
 struct encoding {
-	u64 rpi, fields, options, udp;
+	u64 rpi, fields, dst_lo, options, udp;
 	u16 base;
 	u8 rpi_len, iphc_len, fields_len, src_len, dst_len, options_len, udp_len;
 };
@@ -188,6 +196,27 @@ GLOBAL u32 choose_mode(const struct snapshot *s, u64 hi, u64 lo, u64 iid, u32 ef
 		}
 	}
 	return id << 4 | best;
+}
+
+// choose_group_mode is choose_mode for a group wider than the link (§3.2.3, §3.2.4). It
+// puts the in-line bytes at the end of e's dst_lo.
+GLOBAL u32 choose_group_mode(struct encoding *e, const struct snapshot *s, u64 hi, u64 lo, u32 effort)
+{
+	if (!e || !s || effort == INLINE_ALL)
+		return MODE_GROUP;
+	if ((hi & LOW_BYTES(6)) == 0 && lo >> 40 == 0) {
+		e->dst_lo |= hi >> 48 << (lo >> 24 ? 40 : 24);
+		return lo >> 24 ? MODE_GROUP_48 : MODE_GROUP_32;
+	}
+#pragma nounroll
+	for (u64 i = 0; i < sizeof(s->contexts) / sizeof(s->contexts[0]) && i < s->n_contexts; i++) {
+		const struct context *c = &s->contexts[i];
+		if (c->compress && (u8)(hi >> 32) == c->bits && (hi << 32 | lo >> 32) == c->prefix.hi) {
+			e->dst_lo = hi >> 40 << 32 | (u32)lo;
+			return i << 4 | MODE_GROUP_PREFIX;
+		}
+	}
+	return MODE_GROUP;
 }
 
 INLINE void add_field(struct encoding *e, u64 v, u64 n)
@@ -227,7 +256,9 @@ GLOBAL int encode_iphc(struct encoding *e, const struct packet *p, const struct 
 		dst_iid = mac_iid(read_mac(way->addr));
 	}
 	u64 src = choose_mode(s, p->src.hi, p->src.lo, src_iid, effort);
-	u64 dst = choose_mode(s, p->dst.hi, p->dst.lo, dst_iid, effort);
+	e->dst_lo = p->dst.lo;
+	u64 dst = reaches(p->dst, 0) ? choose_group_mode(e, s, p->dst.hi, p->dst.lo, effort) :
+				       choose_mode(s, p->dst.hi, p->dst.lo, dst_iid, effort);
 	u64 base = DISPATCH_IPHC << 8 | (src & 0xf) << 4 | (dst & 0xf), ids = (src & 0xf0) | dst >> 4;
 	e->src_len = addr_lens[src & 0xf];
 	e->dst_len = addr_lens[dst & 0xf];
@@ -309,7 +340,7 @@ INLINE void put_encoding(struct xdp_md *ctx, const struct packet *p, const struc
 	if (e->options_len)
 		at = put_before(ctx, at, e->options, RPI_HEADER_LEN);
 	if (e->iphc_len) {
-		at = put_suffix_before(ctx, at, p->dst, e->dst_len);
+		at = put_suffix_before(ctx, at, (struct addr){p->dst.hi, e->dst_lo}, e->dst_len);
 		at = put_suffix_before(ctx, at, p->src, e->src_len);
 		at = put_before(ctx, at, e->fields, e->fields_len);
 		at = put_before(ctx, at, e->base, IPHC_BASE_LEN);

@@ -16,6 +16,9 @@ enum {
 	ROLE_LEAF = 1,
 	ROLE_ROUTER = 2,
 	ROLE_ROOT = 3,
+	CLONING_OFF = 0,
+	CLONING_PREPARED = 1,
+	CLONING_ON = 2,
 	MULTICAST_OFF = 0,
 	MULTICAST_INGRESS = 1,
 	MULTICAST_TREE = 2,
@@ -206,7 +209,8 @@ struct snapshot {
 	u8 inline_to_leaves;
 	u8 tunnels_from_outside;
 	u8 has_foreign;
-	u8 pad10[2];
+	u8 cloning;
+	u8 pad11[1];
 	u32 uplink_default;
 	struct port_entry ports[32];
 	struct instance_entry instances[8];
@@ -224,7 +228,8 @@ _Static_assert(__builtin_offsetof(struct snapshot, tunnel_to_root) == 6, "");
 _Static_assert(__builtin_offsetof(struct snapshot, inline_to_leaves) == 7, "");
 _Static_assert(__builtin_offsetof(struct snapshot, tunnels_from_outside) == 8, "");
 _Static_assert(__builtin_offsetof(struct snapshot, has_foreign) == 9, "");
-_Static_assert(__builtin_offsetof(struct snapshot, pad10) == 10, "");
+_Static_assert(__builtin_offsetof(struct snapshot, cloning) == 10, "");
+_Static_assert(__builtin_offsetof(struct snapshot, pad11) == 11, "");
 _Static_assert(__builtin_offsetof(struct snapshot, uplink_default) == 12, "");
 _Static_assert(__builtin_offsetof(struct snapshot, ports) == 16, "");
 _Static_assert(__builtin_offsetof(struct snapshot, instances) == 784, "");

@@ -40,6 +40,7 @@ struct packet {
 	bool was_compressed; // it came with a 6LoRH, and leaves with one
 	bool tunnelled;      // it came out of a tunnel
 	bool go_only;        // it is handed over only because XDP cannot send on its port
+	u8 rung;             // of the ladder of fan-outs, once it is ready to be cloned
 };
 
 INLINE u64 rest_len(const struct packet *p) { return p->len - p->at; }

@@ -4,7 +4,7 @@
 
 #include "anycast.h"
 #include "border.h"
-#include "send.h"
+#include "replicate.h"
 
 INLINE int send_down(struct xdp_md *ctx, struct packet *p, const struct snapshot *s, const struct path *path)
 {
@@ -52,23 +52,31 @@ GLOBAL int route_at_root(struct xdp_md *ctx, struct packet *p, const struct snap
 	return send_out(ctx, p, s, path_of(find_way_out(s, p->dst.hi, p->dst.lo)));
 }
 
-// claims_group reports whether a packet on an uplink is for a group that has members in
-// the mesh, and may enter it (RFC 9685 §11). Multicast has one uplink, the first.
-GLOBAL int claims_group(const struct packet *p, const struct snapshot *s, u64 hi, u64 lo)
+// receive_multicast handles a packet on an uplink that is not for a routable address.
+// It is the mesh's if its group has members there, and it may enter (RFC 9685 §11).
+// Multicast has one uplink, the first.
+GLOBAL int receive_multicast(struct xdp_md *ctx, struct packet *p, const struct snapshot *s)
 {
-	if (!p || !s || !reaches((struct addr){hi, lo}, SCOPE_ADMIN))
-		return false;
+	const u8 *b = frame_at(ctx, p ? p->at : 0, IPV6_LEN);
+	if (!p || !s || !b)
+		return REASON_PASSED;
+	struct addr dst = read_addr(b + DST_AT);
+	if (!reaches(dst, SCOPE_ADMIN) || !is_routable(read_addr(b + SRC_AT)))
+		return REASON_PASSED;
 #pragma nounroll
 	for (u64 i = 0; i < MAX_PORTS && i < p->ingress; i++) {
 		if (s->ports[i].uplink)
-			return false;
+			return REASON_PASSED;
 	}
-	FOR_EACH_INSTANCE(in, s) {
-		const struct path *group = path_of(find(hi, lo, SPACE_HOST + in->slot, 0));
-		if (group && group->way.kind == WAY_MULTICAST && in->multicast != MULTICAST_OFF)
-			return true;
-	}
-	return false;
+	u32 value = find_any_group(s, dst.hi, dst.lo);
+	if (!value)
+		return REASON_PASSED;
+
+	if (s->all_to_go || value == SEVERAL_GROUPS || parse_ipv6(ctx, p) != GO_ON)
+		return HAND_OVER;
+	TRY(inspect(ctx, p, s));
+	p->flow_label = 0;
+	return replicate(ctx, p, s, value);
 }
 
 // receive_outside handles a packet on an uplink. Linux gets all that are not for the
@@ -83,7 +91,7 @@ GLOBAL int receive_outside(struct xdp_md *ctx, struct packet *p, const struct sn
 	struct addr dst = read_addr(b + DST_AT);
 	p->origin = FROM_OUTSIDE;
 	if (!is_routable(dst))
-		return is_routable(read_addr(b + SRC_AT)) && claims_group(p, s, dst.hi, dst.lo) ? HAND_OVER : REASON_PASSED;
+		return receive_multicast(ctx, p, s);
 	if (is_group(p->to))
 		return REASON_PASSED;
 	u32 value = 0;

@@ -4,28 +4,10 @@
 // over unchanged. Its files and functions have the names of their twins there.
 
 #include "compressed.h"
+#include "counters.h"
 #include "handover.h"
 
 char program_license[] SEC("license") = "Dual MIT/GPL";
-
-struct counts {
-	u64 by_reason[NUM_REASONS];
-};
-
-struct {
-	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-	__uint(max_entries, MAX_PORTS);
-	__type(key, u32);
-	__type(value, struct counts);
-} counters SEC(".maps");
-
-INLINE void count(u32 port, u64 reason)
-{
-	struct counts *counts = bpf_map_lookup_elem(&counters, &port);
-	OPAQUE(reason);
-	if (counts && reason < NUM_REASONS)
-		counts->by_reason[reason]++;
-}
 
 // parse_ethernet finds a frame's port, and returns its EtherType, or -1 if no port
 // is on its device and VLAN.
@@ -74,6 +56,16 @@ INLINE int receive(struct xdp_md *ctx, struct packet *p, const struct snapshot *
 	return receive_inner(ctx, p, s);
 }
 
+INLINE int transmit(struct xdp_md *ctx, const struct packet *p, const struct snapshot *s)
+{
+	u32 ifindex = port_at(s, p->egress)->ifindex;
+	if (ifindex == ctx->ingress_ifindex)
+		return XDP_TX;
+	if (s->cloning != CLONING_OFF && bpf_redirect_map(&devices, p->egress, XDP_DROP) == XDP_REDIRECT)
+		return XDP_REDIRECT;
+	return bpf_redirect(ifindex, 0);
+}
+
 SEC("xdp")
 int rplfwd(struct xdp_md *ctx)
 {
@@ -86,11 +78,13 @@ int rplfwd(struct xdp_md *ctx)
 	int reason = receive(ctx, &p, s, ethertype);
 	if (reason == HAND_OVER && !s->all_to_go)
 		reason = police(ctx, &p, s);
-	count(p.ingress, reason);
+	count(p.ingress, reason, 1);
 
-	if (reason == REASON_FORWARDED) {
-		u32 ifindex = port_at(s, p.egress)->ifindex;
-		return ifindex == ctx->ingress_ifindex ? XDP_TX : bpf_redirect(ifindex, 0);
+	if (reason == REASON_FORWARDED)
+		return transmit(ctx, &p, s);
+	if (reason == REASON_REPLICATED) {
+		void *rung = ladder_rung(&p);
+		return rung ? bpf_redirect_map(rung, 0, BPF_F_BROADCAST) : XDP_DROP;
 	}
 	if (reason == HAND_OVER)
 		return hand_over(ctx, p.ingress);

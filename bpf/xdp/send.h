@@ -62,15 +62,9 @@ INLINE void finish_tunnel(struct xdp_md *ctx, const struct packet *p, u64 at, co
 		put_addr(outer + DST_AT, p->dst);
 }
 
-// send_plain sends a packet as IPv6, and if asked in its path's tunnel.
-GLOBAL int send_plain(struct xdp_md *ctx, struct packet *p, const struct snapshot *s, const struct path *path,
-		      bool in_tunnel)
+// put_plain writes a packet's headers as IPv6, in front of the rest of it.
+INLINE void put_plain(struct xdp_md *ctx, const struct packet *p)
 {
-	if (!p || !s || !path)
-		return HAND_OVER;
-	const struct port_entry *port = port_at(s, path->way.port);
-	TRY(make_room(ctx, p, port, (in_tunnel ? path->way.header_len : 0) + plain_headers_len(p)));
-
 	u64 at = p->at, next = p->next;
 	if (p->has_udp)
 		at = put_before(ctx, at, udp_header(p), UDP_LEN);
@@ -80,12 +74,22 @@ GLOBAL int send_plain(struct xdp_md *ctx, struct packet *p, const struct snapsho
 	}
 	u8 *b = frame_at(ctx, at - IPV6_LEN, IPV6_LEN);
 	if (!b)
-		return REASON_TRUNCATED;
+		return;
 	put_be32(b, 6 << 28 | p->traffic_class << 20 | p->flow_label);
 	put_be32(b + PAYLOAD_LEN_AT, (p->len - at) << 16 | next << 8 | p->hop_limit);
 	put_addr(b + SRC_AT, p->src);
 	put_addr(b + DST_AT, p->dst);
+}
 
+// send_plain sends a packet as IPv6, and if asked in its path's tunnel.
+GLOBAL int send_plain(struct xdp_md *ctx, struct packet *p, const struct snapshot *s, const struct path *path,
+		      bool in_tunnel)
+{
+	if (!p || !s || !path)
+		return HAND_OVER;
+	const struct port_entry *port = port_at(s, path->way.port);
+	TRY(make_room(ctx, p, port, (in_tunnel ? path->way.header_len : 0) + plain_headers_len(p)));
+	put_plain(ctx, p);
 	if (in_tunnel) {
 		put_tunnel(ctx, link_len(port), path);
 		finish_tunnel(ctx, p, link_len(port), &path->way);
@@ -176,19 +180,25 @@ INLINE int compress_again(struct xdp_md *ctx, struct packet *p, const struct sna
 	return REASON_FORWARDED;
 }
 
+// hops_of is what a tunnel takes off a packet's hop limit (RFC 6554 §4.1).
+INLINE u64 hops_of(const struct way *way) { return way->hops ?: 1; }
+
+// fits_tunnel reports whether a packet can take a way's ready-made header.
+INLINE bool fits_tunnel(const struct packet *p, const struct snapshot *s, const struct way *way)
+{
+	u64 len = plain_len(p) + way->overhead;
+	return way->addr_len != 0 && way->header_len <= MAX_HEADER_LEN && p->hop_limit > hops_of(way) &&
+		len <= port_at(s, way->port)->mtu && len <= instance_at(s, way->slot)->tunnel_mtu;
+}
+
 // encapsulate sends a packet into the tunnel of a path up or down.
 INLINE int encapsulate(struct xdp_md *ctx, struct packet *p, const struct snapshot *s, const struct path *path)
 {
-	if (!path)
+	if (!path || !fits_tunnel(p, s, &path->way))
 		return HAND_OVER;
 	const struct way *way = &path->way;
 	const struct port_entry *port = port_at(s, way->port);
-	// The hops of a source route count against the packet (RFC 6554 §4.1).
-	u64 hops = way->hops ?: 1, len = plain_len(p) + way->overhead;
-	if (way->addr_len == 0 || way->header_len > MAX_HEADER_LEN || p->hop_limit <= hops || len > port->mtu ||
-	    len > instance_at(s, way->slot)->tunnel_mtu)
-		return HAND_OVER;
-	p->hop_limit -= hops;
+	p->hop_limit -= hops_of(way);
 	if (way->compressed)
 		return send_compressed(ctx, p, s, path, TUNNEL_CHAIN);
 	int reason = send_plain(ctx, p, s, path, true);

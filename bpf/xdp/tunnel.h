@@ -21,9 +21,11 @@ INLINE int check_tunnel_source(struct packet *p, const struct snapshot *s, struc
 // receive_inner handles the packet that came out of a tunnel.
 GLOBAL int receive_inner(struct xdp_md *ctx, struct packet *p, const struct snapshot *s)
 {
-	if (!p || !s || !is_routable(p->src) || !is_routable(p->dst) || is_own(s, p->dst))
+	if (!p || !s || !is_routable(p->src) || is_own(s, p->dst))
 		return HAND_OVER;
 	TRY(inspect(ctx, p, s));
+	if (unlikely(!is_routable(p->dst)))
+		return reaches(p->dst, SCOPE_REALM) ? distribute(ctx, p, s) : HAND_OVER;
 	if (s->role == ROLE_ROOT)
 		return route_at_root(ctx, p, s);
 	u32 value = find_neighbor(p->dst);

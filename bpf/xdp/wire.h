@@ -138,8 +138,8 @@ INLINE void put_addr(u8 *b, struct addr a)
 
 INLINE bool same(struct addr a, struct addr b) { return ((a.hi ^ b.hi) | (a.lo ^ b.lo)) == 0; }
 
-// The scope of a group that spans more than one DODAG (RFC 7346 §2, RFC 9685 §11).
-enum { SCOPE_ADMIN = 4 };
+// The scopes of groups that span one DODAG, and more (RFC 7346 §2, RFC 9685 §11).
+enum { SCOPE_REALM = 3, SCOPE_ADMIN = 4 };
 
 INLINE bool reaches(struct addr a, u64 scope) { return a.hi >> 56 == 0xff && (a.hi >> 48 & 0xf) >= scope; }
 
