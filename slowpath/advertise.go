@@ -2,6 +2,7 @@ package slowpath
 
 import (
 	"net/netip"
+	"time"
 
 	"rplfwd/internal/wire/nd"
 	"rplfwd/internal/wire/rpl"
@@ -20,6 +21,8 @@ type downward struct {
 	parentAddress netip.Addr
 	renewal       timer.Timer
 	failures      map[netip.Prefix]int // in a row, for each of its own targets
+
+	advertisedAllAt time.Duration
 
 	reachable bool // its own DAO was accepted
 	settled   bool // or at least has had its answer, or its time
@@ -54,9 +57,10 @@ func (d *dodag) stopDownward() {
 // advertiseAll renews every route through this node: its own, its leaves', and by
 // the DTSN those of the nodes below it (§9.6).
 func (d *dodag) advertiseAll() {
-	if d.settled {
+	if d.settled || d.rib.Len() > 0 {
 		d.incrementDTSN()
 	}
+	d.advertisedAllAt = d.e.clock.Now()
 	d.advertiseSelf()
 	for b := range d.bindings() {
 		d.e.reinject(b)

@@ -148,6 +148,8 @@ func (d *dodag) follow(c *candidate) {
 	switch {
 	case newVersion || oldParent == nil:
 		d.advertiseAll()
+	case c != oldParent && c.dtsnAt > d.advertisedAllAt:
+		d.advertiseAll() // The old parent may not have passed that call for DAOs on.
 	case c != oldParent && d.mop.Storing():
 		// The routes of the nodes below must move too (RFC 9009 §4.6.1).
 		d.advertiseSelf()

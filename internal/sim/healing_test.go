@@ -115,6 +115,30 @@ func TestHealing(t *testing.T) {
 	}
 }
 
+// The root restarts and calls for DAOs, which reaches the corner of a square only
+// by the router that is not its parent.
+func TestNewParentBringsTheCallForDAOs(t *testing.T) {
+	s := line()
+	s.Lifetime = longLifetime
+	n := newNetwork(s, traceOptions(t))
+	corner := n.stations[router3]
+	n.place(n.stations[router2], point{0, spacing})
+	n.place(corner, point{spacing, spacing})
+	for _, s := range n.stations[leaf:] {
+		n.place(s, point{2 * spacing, spacing})
+	}
+	n.form()
+	n.runFor(time.Minute)
+	leave(corner.parent(0))
+	n.root.stop(false)
+	n.root.start()
+	n.runFor(promptly)
+	a := n.newAudit()
+	if a.checkService(); len(a.violations) > 0 {
+		t.Error(a.violations)
+	}
+}
+
 func TestMissedChallengeComesAgain(t *testing.T) {
 	n := formedInARow(t, func(s *Scenario) { s.APND = true })
 	host := n.stations[host1]

@@ -128,7 +128,7 @@ func (n *network) holdSteady() {
 	const checks = 3
 	n.beginPhase(Steady, 0.9, n.Lifetime)
 	start := n.now
-	for i := time.Duration(1); i <= checks; i++ {
+	for i := 1; i <= checks; i++ {
 		a := n.newAudit()
 		a.checkNothingStale()
 		a.checkService()
@@ -136,7 +136,7 @@ func (n *network) holdSteady() {
 		if i == checks {
 			a.checkDeadEnds()
 		}
-		end := start + n.Lifetime*i/checks
+		end := start + n.Lifetime*time.Duration(i)/checks
 		if i < checks {
 			end -= within(n.traffic, n.Lifetime/checks/2)
 		}
