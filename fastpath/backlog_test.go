@@ -14,18 +14,21 @@ const largestGroup = 10_000
 
 var largeLimits = tables.Limits{Routes: 64, Paths: 64, Neighbors: largestGroup + 64, Groups: 2, Members: 2 * largestGroup}
 
-func joinListeners(t *testing.T, w *tables.Writer, group netip.Prefix, n int) {
+func listener(i int) tables.Member {
+	return tables.Member{Link: tables.Link{Addr: wire.LinkAddrFrom6([6]byte{2, 0x11, 4: byte(i >> 8), byte(i)})}}
+}
+
+func joinListeners(t *testing.T, w *tables.Writer, instance uint8, group netip.Prefix, n int) {
 	for i := range n {
-		link := tables.Link{Addr: wire.LinkAddrFrom6([6]byte{2, 0x11, 4: byte(i >> 8), byte(i)})}
-		must(t, w.Join(0, group, tables.Member{Link: link}))
+		must(t, w.Join(instance, group, listener(i)))
 	}
 }
 
 // wireGroup returns a root, not yet started, with n listeners on its own link.
 func wireGroup(t *testing.T, n int) *wiredRoot {
-	r := wireRootWith(t, ingress, 2, largeLimits)
+	r := wireStation(t, A, ingress, 2, largeLimits)
 	r.setAllToGo(true)
-	joinListeners(t, r.tables.Writer(), only(siteGroup), n)
+	joinListeners(t, r.tables.Writer(), 0, only(siteGroup), n)
 	return r
 }
 
@@ -85,7 +88,7 @@ func TestReplicationAllocatesNothing(t *testing.T) {
 	must(t, err)
 	must(t, rig.Figure3.Fill(tab, A, compressedIngress, 1, 2))
 	must(t, compressedIngress.Join(tab.Writer(), A, only(siteGroup), rig.Figure3...))
-	joinListeners(t, tab.Writer(), only(siteGroup), largestGroup)
+	joinListeners(t, tab.Writer(), 0, only(siteGroup), largestGroup)
 	f, fromMesh := fastpath.NewForwarder(tab, discard{}), upFromE(datagram(G, siteGroup, 63))
 	if n := testing.AllocsPerRun(3, func() { f.Input(2, toGroup); f.Input(1, fromMesh) }); n != 0 {
 		t.Errorf("%v allocations", n)

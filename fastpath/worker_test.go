@@ -21,7 +21,8 @@ import (
 type wiredRoot struct {
 	t        *testing.T
 	ctx      context.Context
-	ns       *lab.Namespace
+	ns, far  *lab.Namespace
+	ports    []tables.Port
 	datapath *bpf.Datapath
 	tables   *tables.Tables
 	worker   *fastpath.Worker
@@ -46,14 +47,14 @@ var portNames = [2]string{rig.MeshPort: "mesh", rig.UplinkPort: "uplink"}
 
 // wireRoot gives the Worker sockets on the first few ports.
 func wireRoot(t *testing.T, c rig.Config, workerPorts int) *wiredRoot {
-	return wireRootWith(t, c, workerPorts, rig.Limits)
+	return wireStation(t, A, c, workerPorts, rig.Limits)
 }
 
-func wireRootWith(t *testing.T, c rig.Config, workerPorts int, limits tables.Limits) *wiredRoot {
+func wireStation(t *testing.T, at station, c rig.Config, workerPorts int, limits tables.Limits) *wiredRoot {
 	ctx, ns := labtest.New(t, "root", "far")
-	r := &wiredRoot{t: t, ctx: ctx, ns: ns[0], sunk: make(channelSink, 64)}
+	r := &wiredRoot{t: t, ctx: ctx, ns: ns[0], far: ns[1], sunk: make(channelSink, 64)}
 	var ifindexes []int
-	for port, s := range []station{A, uplink} {
+	for port, s := range []station{at, uplink} {
 		name := portNames[port]
 		must(t, lab.Veth(lab.End{Namespace: ns[0], Name: name, MAC: s.MAC, Silent: true}, lab.End{Namespace: ns[1], Name: name, Silent: true}))
 		device, err := ns[0].Interface(name)
@@ -69,7 +70,8 @@ func wireRootWith(t *testing.T, c rig.Config, workerPorts int, limits tables.Lim
 	t.Cleanup(func() { must(t, r.datapath.Close()) })
 	r.tables, err = tables.NewIn(r.datapath.Memory(), limits, 1)
 	must(t, err)
-	must(t, rig.Figure3.Fill(r.tables, A, c, ifindexes[rig.MeshPort], ifindexes[rig.UplinkPort]))
+	must(t, rig.Figure3.Fill(r.tables, at, c, ifindexes[rig.MeshPort], ifindexes[rig.UplinkPort]))
+	r.ports = c.Ports(at, ifindexes[rig.MeshPort], ifindexes[rig.UplinkPort])
 	must(t, r.datapath.SetHandoverRate(0))
 	must(t, ns[0].Do(func() error {
 		for _, ifindex := range ifindexes {

@@ -5,7 +5,8 @@
 // devmaps that list its device 1, 2, 3, 4, 6 ... 128 times. A packet gets a stamp in
 // place of its link header, and goes to the lowest rung that covers its group's slots.
 // Later in the same batch, the kernel runs finish_clone on the clones, in order, and
-// that gives the n-th the headers for the member in the n-th slot.
+// that gives each the headers for the member in the next slot. It drops the surplus
+// first: if it dropped all of a batch's last 16, the driver would not be told to send.
 //
 // A clone cannot be handed over, so every member is checked before any is made.
 #pragma once
@@ -46,18 +47,21 @@ volatile u32 native_ports;
 
 struct stamp {
 	u32 group;  // its offset
-	u32 serial; // tells one packet's clones from the next's, even if some were never made
-	u8 slots, sender_slot;
+	u16 serial; // tells one packet's clones from the next's, even if some were never made
+	u16 clones;
+	u8 slots; // up to the last that gets a copy
+	u8 sender_slot;
 	u8 ingress, egress;
 	u16 ethertype;
 } __attribute__((packed));
 
 // Where one CPU is with one port.
 struct progress {
-	u32 stamped;
-	u32 serial;       // of the packet whose clones are being finished
-	u8 slot, slots;   // of its next clone
-	u8 ingress;
+	u16 stamped;
+
+	// Of the packet whose clones are being finished.
+	u16 serial, left;
+	u8 slots, ingress;
 };
 
 struct {
@@ -101,6 +105,7 @@ GLOBAL int survey_slot(struct survey *v, const struct packet *p, const struct sn
 		v->stamp.sender_slot = slot;
 		return true;
 	}
+	v->stamp.slots = slot + 1;
 	if (v->stamp.egress == HOST_PORT)
 		v->stamp.egress = way->port;
 	if (way->header_len > v->header_len)
@@ -133,7 +138,7 @@ GLOBAL int replicate(struct xdp_md *ctx, struct packet *p, const struct snapshot
 	p->rung = 0;
 #pragma nounroll
 	for (int i = 0; i < RUNGS; i++)
-		p->rung += (fan_outs[i] - slots) >> 31;
+		p->rung += (u32)(fan_outs[i] - v.stamp.slots) >> 31;
 	u32 port = p->egress = v.stamp.egress;
 	struct progress *progress = bpf_map_lookup_elem(&cloning, &port);
 	if (!progress || !ladder_rung(p))
@@ -151,7 +156,7 @@ GLOBAL int replicate(struct xdp_md *ctx, struct packet *p, const struct snapshot
 	put_plain(ctx, p);
 
 	v.stamp.serial = ++progress->stamped;
-	v.stamp.slots = slots;
+	v.stamp.clones = fan_outs[p->rung < RUNGS ? p->rung : 0];
 	v.stamp.ingress = p->ingress;
 	struct stamp *stamp = (void *)frame_at(ctx, 0, sizeof(*stamp));
 	if (!stamp)
@@ -197,8 +202,8 @@ INLINE int distribute(struct xdp_md *ctx, struct packet *p, const struct snapsho
 	return value == SEVERAL_GROUPS ? HAND_OVER : replicate(ctx, p, s, value);
 }
 
-// next_slot returns the slot that a clone stands for, and counts the clones of the
-// packet before it that the kernel could not make.
+// next_slot returns the slot that a clone stands for, which for the surplus is out of
+// range. It counts the clones of the packet before that the kernel could not make.
 INLINE u32 next_slot(const struct stamp *stamp)
 {
 	u32 port = stamp->egress;
@@ -206,11 +211,11 @@ INLINE u32 next_slot(const struct stamp *stamp)
 	if (!progress)
 		return MAX_FAN_OUT;
 	if (progress->serial != stamp->serial) {
-		if (unlikely(progress->slot < progress->slots))
-			count(progress->ingress, REASON_NOT_SENT, progress->slots - progress->slot);
-		*progress = (struct progress){progress->stamped, stamp->serial, 0, stamp->slots, stamp->ingress};
+		if (unlikely(progress->left > 0))
+			count(progress->ingress, REASON_NOT_SENT, progress->left < progress->slots ? progress->left : progress->slots);
+		*progress = (struct progress){progress->stamped, stamp->serial, stamp->clones, stamp->slots, stamp->ingress};
 	}
-	return progress->slot++;
+	return stamp->slots - progress->left--;
 }
 
 // send_copy fails only if the tables have changed since the survey.
