@@ -30,8 +30,8 @@ leaves nothing behind.`,
 			if options.Binary, err = os.Executable(); err != nil {
 				return err
 			}
-			// Also clean up when the terminal or a pipe is closed.
-			ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGHUP, syscall.SIGPIPE)
+			// Clean up however often Ctrl-C comes, and when the terminal or a pipe is closed.
+			ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
 			defer stop()
 			return demo.Run(ctx, options)
 		},

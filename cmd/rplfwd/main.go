@@ -9,6 +9,7 @@ import (
 	"os/signal"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 )
@@ -25,7 +26,9 @@ var commands []func(*env) *cobra.Command
 
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	context.AfterFunc(ctx, stop) // A second signal ends the process at once.
+	// A later signal ends the process at once. One that follows closely does not,
+	// since timeout and sudo can deliver the first one twice.
+	context.AfterFunc(ctx, func() { time.AfterFunc(time.Second, stop) })
 	os.Exit(execute(ctx, &env{stdout: os.Stdout, stderr: os.Stderr, root: os.Geteuid() == 0}, os.Args[1:]...))
 }
 

@@ -128,7 +128,10 @@ func (r *reclaimer) finish(err error) error {
 }
 
 func (r *reclaimer) wait() {
-	if r.done != nil {
-		_ = <-r.done // Nothing is reclaimed any more, so the outcome does not matter.
+	if r.done == nil {
+		return
+	}
+	if err := r.finish(<-r.done); err != nil {
+		r.d.log.Warn("cleaning up", "error", err)
 	}
 }

@@ -85,9 +85,9 @@ func shortTempDir(t *testing.T) string {
 	return tmp
 }
 
-func (d *demoRun) awaitExit(success bool) {
+func (d *demoRun) awaitSuccess() {
 	d.t.Helper()
-	if err := d.Wait(d.ctx); (err == nil) != success || d.ctx.Err() != nil {
+	if err := d.Wait(d.ctx); err != nil {
 		d.t.Fatalf("the demo ended with %v:\n%s", err, d.Output())
 	}
 	if left := leftovers(d.tmp); len(left) > 0 {
@@ -99,7 +99,7 @@ func (d *demoRun) awaitExit(success bool) {
 func TestDemo(t *testing.T) {
 	pcap := filepath.Join(t.TempDir(), "demo.pcap")
 	d := startDemo(t, "--pcap", pcap)
-	d.awaitExit(true)
+	d.awaitSuccess()
 	contains(t, d.Output(),
 		"└─ leaf1 2001:db8:1::ff:fe00:106 RPL-unaware",
 		"IPv6 root→r1 hl 64 | RPI down rank 0 | RH3 r2,r3 left 2 | IPv6 outside→leaf1",
@@ -161,9 +161,10 @@ func checkCapture(t *testing.T, pcap string) {
 func TestDemoCleansUpWhenInterrupted(t *testing.T) {
 	d := startDemo(t, "--keep") // so that it cannot end first
 	must(t, lab.WaitFor(d.ctx, func() bool { return len(leftovers(d.tmp)) > 2 }))
-	must(t, d.Signal(os.Interrupt))
-	<-d.Done()
-	d.awaitExit(strings.Contains(d.Output(), "Nothing was lost"))
+	must(t, lab.WaitFor(d.ctx, func() bool { return d.Signal(os.Interrupt) != nil })) // again and again
+	if left := leftovers(d.tmp); len(left) > 0 {
+		t.Errorf("the demo left %v:\n%s", left, d.Output())
+	}
 }
 
 // A saboteur takes the demo's output, and acts once the demo has printed a cue.
@@ -243,7 +244,7 @@ func TestDemoKeepsTheMeshUntilInterrupted(t *testing.T) {
 	d := startDemo(t, "--keep")
 	defer func() {
 		must(t, d.Signal(os.Interrupt))
-		d.awaitExit(true)
+		d.awaitSuccess()
 		name := regexp.MustCompile(`rplfwd-\d+-`).FindString(d.Output())
 		if left, _ := filepath.Glob("/run/netns/" + name + "*"); len(left) > 0 {
 			t.Errorf("the demo left %v", left)
