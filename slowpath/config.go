@@ -76,6 +76,16 @@ type Config struct {
 	// NoSLAAC stops a host from forming addresses of its own.
 	NoSLAAC bool
 
+	// Anycast holds what this node subscribes to from the start: see Subscribe. A
+	// host does so on its first mesh port.
+	Anycast []netip.Prefix
+	// GroupKeys are what a host proves its subscriptions to protected groups with.
+	GroupKeys []GroupKey
+	// Protected is enforced by the registrar. Other routers need it only for a
+	// ROVR of 64 bits, which they would take for a single node's.
+	Protected []ProtectedGroup
+	MLD       MLD // [MLDAuto]
+
 	Timers Timers
 	Limits Limits
 }
@@ -88,11 +98,12 @@ type Instance struct {
 	// External holds the prefixes behind this node's Linux. They are advertised
 	// with the E flag (RFC 9008 §4.1.1).
 	External []netip.Prefix
+	Mixed    Mixed // [MixedIngress]
 
 	// The rest is for a root only; other nodes learn it from DIOs.
 
 	Prefix      netip.Prefix
-	MOP         uint8     // 1 (non-storing), 2 (storing) or 7 [1]
+	MOP         uint8     // 1 or 7 (non-storing), 2 (storing), 3 (with a multicast tree) or 5 (ingress replication) [1]
 	Objective   Objective // [OF0]
 	Compression bool      // the T flag (RFC 9035)
 	RPIType     uint8     // 0x23 or 0x63 [0x23]
@@ -119,6 +130,13 @@ type Timers struct {
 	EDARAttempts   int           // [3]
 	RouterLifetime time.Duration // in RAs [30 minutes]
 	RemovalDelay   time.Duration // for which a registrar holds a released address [10 s]
+	MLDQuery       time.Duration // the Query Interval (RFC 9777 §9.2) [125 s]
+
+	// A series of Registration Refresh Requests (RFC 9685 §7.3). The first after a
+	// start ends at TID 255.
+	RefreshRequests int           // in a series [4]
+	RefreshInterval time.Duration // between them [1 s]
+	RefreshPeriod   time.Duration // within which a receiver takes them as one [10 s]
 }
 
 // Limits bounds every table. Past a limit new entries are refused, and those
@@ -131,9 +149,15 @@ type Limits struct {
 	Candidates    int // possible parents in each instance, or routers of a host [16]
 	Pending       int // each of: EDARs, DCOs and challenges that await an answer [4,096]
 
+	Groups        int // multicast and anycast targets, in all instances [1,024]
+	Members       int // of all groups together; and apart from those, a registrar's subscriptions [16,384]
+	Subscriptions int // made with this node as a router, by EARO; and as many by MLD [16,384]
+
+	GroupsPerNeighbor    int // one neighbour's subscriptions, and this node's own [64]
 	AddressesPerNeighbor int // one neighbour's registrations, and a host's own addresses [16]
 	// RegistrationRate is how many NS(EARO) a neighbour may send in a second,
-	// after a burst of 4 times AddressesPerNeighbor [10].
+	// after a burst of 4 times AddressesPerNeighbor [10]. Subscriptions are counted
+	// apart, with a burst of 4 times GroupsPerNeighbor.
 	RegistrationRate int
 }
 
@@ -159,6 +183,10 @@ func (c Config) WithDefaults() Config {
 	setDefault(&t.EDARAttempts, 3)
 	setDefault(&t.RouterLifetime, 30*time.Minute)
 	setDefault(&t.RemovalDelay, 10*time.Second)
+	setDefault(&t.MLDQuery, 125*time.Second)
+	setDefault(&t.RefreshRequests, 4)
+	setDefault(&t.RefreshInterval, time.Second)
+	setDefault(&t.RefreshPeriod, 10*time.Second)
 
 	l := &c.Limits
 	setDefault(&l.Routes, 65536)
@@ -167,6 +195,10 @@ func (c Config) WithDefaults() Config {
 	setDefault(&l.Neighbors, 1024)
 	setDefault(&l.Candidates, 16)
 	setDefault(&l.Pending, 4096)
+	setDefault(&l.Groups, 1024)
+	setDefault(&l.Members, 16384)
+	setDefault(&l.Subscriptions, 16384)
+	setDefault(&l.GroupsPerNeighbor, 64)
 	setDefault(&l.AddressesPerNeighbor, 16)
 	setDefault(&l.RegistrationRate, 10)
 
@@ -218,11 +250,11 @@ func (c Config) Validate() error {
 		return errors.New("the router lifetime is not between 1 and 65535 seconds")
 	}
 	t, l := c.Timers, c.Limits
-	if min(t.Retransmit, t.Probe, t.DAODelay, t.DAOTimeout, t.EDARTimeout, t.RemovalDelay) < time.Millisecond {
+	if min(t.Retransmit, t.Probe, t.DAODelay, t.DAOTimeout, t.EDARTimeout, t.RemovalDelay, t.RefreshInterval, t.RefreshPeriod) < time.Millisecond {
 		return errors.New("a timer is shorter than a millisecond")
 	}
 	if min(c.Routers, t.DAOAttempts, t.EDARAttempts, l.Routes, l.Registry, l.Registrations, l.Neighbors,
-		l.Candidates, l.Pending, l.AddressesPerNeighbor, l.RegistrationRate) < 0 {
+		l.Candidates, l.Pending, l.AddressesPerNeighbor, l.RegistrationRate, l.Groups, l.Members, l.Subscriptions, l.GroupsPerNeighbor) < 0 {
 		return errors.New("a limit or count is negative")
 	}
 	for i, in := range c.Instances {
@@ -233,7 +265,7 @@ func (c Config) Validate() error {
 			return fmt.Errorf("instance %d: %w", in.ID, err)
 		}
 	}
-	return nil
+	return c.validateGroups()
 }
 
 func (in *Instance) validate(role Role) error {
@@ -248,12 +280,14 @@ func (in *Instance) validate(role Role) error {
 		return errors.New("the id is not that of a global instance, 0 to 127")
 	case in.Address.IsValid() && !isRoutable(in.Address):
 		return fmt.Errorf("%v is not a global IPv6 address", in.Address)
+	case in.Mixed > MixedOff:
+		return fmt.Errorf("the mixed mode %d is unknown", in.Mixed)
 	case role != RoleRoot:
 		return nil
 	case !isRoutablePrefix(in.Prefix) || !in.Prefix.Contains(in.Address):
 		return errors.New("a root needs a global prefix and an address within it")
-	case mop != rpl.MOPNonStoring && mop != rpl.MOPStoring && mop != rpl.MOPExtended:
-		return fmt.Errorf("a root runs MOP 1, 2 or 7, not %d", in.MOP)
+	case !isKnownMOP(mop):
+		return fmt.Errorf("a root runs MOP 1, 2, 3, 5 or 7, not %d", in.MOP)
 	case in.Objective != OF0 && in.Objective != MRHOF:
 		return fmt.Errorf("objective function %d is unknown", in.Objective)
 	case in.Preference > maxPreference:

@@ -89,7 +89,11 @@ func (d *dodag) compresses() bool {
 // any other it is a leaf (RFC 6550 §8.5, §9.2).
 func (h *heritage) routable() bool {
 	_, known := objective.For(h.config.OCP)
-	return known && (h.mop <= rpl.MOPStoring || h.mop == rpl.MOPExtended)
+	return known && isKnownMOP(h.mop)
+}
+
+func isKnownMOP(mop rpl.MOP) bool {
+	return mop <= rpl.MOPStoringMulticast || mop == rpl.MOPNonStoringMulticast || mop == rpl.MOPExtended
 }
 
 func (d *dodag) isRoot() bool   { return d.e.cfg.Role == RoleRoot }

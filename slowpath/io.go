@@ -82,9 +82,13 @@ const (
 	// Info and Warning: Text is for the log.
 	Info
 	Warning
+	// GroupUp: the mesh of a root, or the root itself, listens to Addr, a multicast
+	// address of scope 4 or wider. It is to be reported on the uplink (RFC 9010 §10).
+	GroupUp
+	GroupDown
 )
 
 func (k NoticeKind) String() string {
 	return nameOf(k, "none", "address up", "address down", "router up", "router down",
-		"prefix up", "prefix down", "resolved", "info", "warning")
+		"prefix up", "prefix down", "resolved", "info", "warning", "group up", "group down")
 }

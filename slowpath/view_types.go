@@ -22,6 +22,7 @@ type Status struct {
 
 	// What each table holds, to set against Limits.
 	Routes, Registry, Registrations, Neighbors int
+	Groups, Members, Subscriptions             int
 }
 
 // A DODAG is the state of one instance. Apart from Instance and Joined, the
@@ -42,6 +43,7 @@ type DODAG struct {
 	// What is in force, whether by the flags or by MOP 7.
 	Compression, Proxy bool
 	RPIType            uint8
+	Multicast          string // "ingress", "tree" or "off"
 
 	Parent     netip.Addr // the preferred parent's global address
 	ParentLink tables.Link
@@ -103,6 +105,28 @@ type Registration struct {
 	Instance  uint8         // of a binding
 	Link      tables.Link   // the neighbour's, or for "own" the router's
 	Router    netip.Addr    // who reported it, or for "own" who holds it
+}
+
+// A Member is one party to a multicast or anycast target.
+type Member struct {
+	Target  netip.Prefix
+	Anycast bool
+	// Kind is "self" (this RPL node's Linux), "subscriber" (a neighbour, by EARO),
+	// "mld" (a neighbour, by MLD), "router" (the transit of a non-storing DAO),
+	// "child" (the sender of a storing one), "registry" (this node is its registrar)
+	// or "own" (this host has subscribed).
+	Kind     string
+	Instance uint8
+	// Address and Link are the member's. For "registry" Address is who reported it,
+	// and for "own" both are the router's.
+	Address   netip.Addr
+	Link      tables.Link
+	ROVR      string // in hexadecimal; empty if the origin is unknown
+	TID       uint8
+	Lifetime  time.Duration // that is left
+	State     string        // as in a Registration
+	Routed    bool          // packets from beyond the link reach it
+	Validated bool          // by AP-ND
 }
 
 // A Cursor is a place in a long table. The zero Cursor is the start, and is what
