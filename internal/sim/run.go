@@ -128,7 +128,7 @@ func (n *network) holdSteady() {
 	const checks = 3
 	n.beginPhase(Steady, 0.9, n.Lifetime)
 	start := n.now
-	for i := 1; i <= checks; i++ {
+	for i := 1; i <= checks && !n.halted; i++ {
 		a := n.newAudit()
 		a.checkNothingStale()
 		a.checkService()
