@@ -12,7 +12,7 @@ import (
 var (
 	firstSeed = flag.Uint64("seed", 1, "the first seed of the TestSeeds tests")
 	seedCount = flag.Uint64("seeds", 0, "how many seeds they run [300]")
-	traceFile = flag.String("trace", "", "write the trace of the one scenario that is run to this file")
+	traceFile = flag.String("frames", "", "write the trace of the one scenario that is run to this file")
 )
 
 // underRace says that the race detector is on. It makes a run ten times as slow,
@@ -44,7 +44,7 @@ func runClean(t *testing.T, s Scenario) Report {
 	passed := false
 	defer func() { // also on a panic
 		if !passed {
-			t.Errorf("%+v\nreplay: go test ./internal/sim -run '^%s$' -seed %d -trace $PWD/sim.trace", s, t.Name(), s.Seed)
+			t.Errorf("%+v\nreplay: go test ./internal/sim -run '^%s$' -seed %d -frames $PWD/sim.trace", s, t.Name(), s.Seed)
 		}
 	}()
 	report, err := Run(t.Context(), s, traceOptions(t))
