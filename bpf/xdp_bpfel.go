@@ -8,17 +8,31 @@ import (
 	_ "embed"
 	"fmt"
 	"io"
+	"structs"
 
 	"github.com/cilium/ebpf"
 )
+
+type xdpCaptured struct {
+	_        structs.HostLayout
+	Time     uint64
+	Len      uint16
+	Port     uint8
+	Reason   uint8
+	Outgoing uint8
+	Pad      [3]uint8
+	Frame    [4096]uint8
+}
 
 // Names of all BPF objects in the ELF.
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
+	xdpMapCaptures         = "captures"
 	xdpMapCloning          = "cloning"
 	xdpMapCounters         = "counters"
 	xdpMapDevices          = "devices"
+	xdpMapHeld             = "held"
 	xdpMapLadders          = "ladders"
 	xdpMapPolicer          = "policer"
 	xdpMapScratch          = "scratch"
@@ -27,6 +41,9 @@ const (
 	xdpProgFinishClone     = "finish_clone"
 	xdpProgRplfwd          = "rplfwd"
 	xdpVarBlockSize        = "block_size"
+	xdpVarCaptureLosses    = "capture_losses"
+	xdpVarCapturedPorts    = "captured_ports"
+	xdpVarCapturedReasons  = "captured_reasons"
 	xdpVarFanOuts          = "fan_outs"
 	xdpVarHandoverInterval = "handover_interval"
 	xdpVarNativePorts      = "native_ports"
@@ -82,9 +99,11 @@ type xdpProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type xdpMapSpecs struct {
+	Captures *ebpf.MapSpec `ebpf:"captures"`
 	Cloning  *ebpf.MapSpec `ebpf:"cloning"`
 	Counters *ebpf.MapSpec `ebpf:"counters"`
 	Devices  *ebpf.MapSpec `ebpf:"devices"`
+	Held     *ebpf.MapSpec `ebpf:"held"`
 	Ladders  *ebpf.MapSpec `ebpf:"ladders"`
 	Policer  *ebpf.MapSpec `ebpf:"policer"`
 	Scratch  *ebpf.MapSpec `ebpf:"scratch"`
@@ -97,6 +116,9 @@ type xdpMapSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type xdpVariableSpecs struct {
 	BlockSize        *ebpf.VariableSpec `ebpf:"block_size"`
+	CaptureLosses    *ebpf.VariableSpec `ebpf:"capture_losses"`
+	CapturedPorts    *ebpf.VariableSpec `ebpf:"captured_ports"`
+	CapturedReasons  *ebpf.VariableSpec `ebpf:"captured_reasons"`
 	FanOuts          *ebpf.VariableSpec `ebpf:"fan_outs"`
 	HandoverInterval *ebpf.VariableSpec `ebpf:"handover_interval"`
 	NativePorts      *ebpf.VariableSpec `ebpf:"native_ports"`
@@ -122,9 +144,11 @@ func (o *xdpObjects) Close() error {
 //
 // It can be passed to loadXdpObjects or ebpf.CollectionSpec.LoadAndAssign.
 type xdpMaps struct {
+	Captures *ebpf.Map `ebpf:"captures"`
 	Cloning  *ebpf.Map `ebpf:"cloning"`
 	Counters *ebpf.Map `ebpf:"counters"`
 	Devices  *ebpf.Map `ebpf:"devices"`
+	Held     *ebpf.Map `ebpf:"held"`
 	Ladders  *ebpf.Map `ebpf:"ladders"`
 	Policer  *ebpf.Map `ebpf:"policer"`
 	Scratch  *ebpf.Map `ebpf:"scratch"`
@@ -134,9 +158,11 @@ type xdpMaps struct {
 
 func (m *xdpMaps) Close() error {
 	return _XdpClose(
+		m.Captures,
 		m.Cloning,
 		m.Counters,
 		m.Devices,
+		m.Held,
 		m.Ladders,
 		m.Policer,
 		m.Scratch,
@@ -150,6 +176,9 @@ func (m *xdpMaps) Close() error {
 // It can be passed to loadXdpObjects or ebpf.CollectionSpec.LoadAndAssign.
 type xdpVariables struct {
 	BlockSize        *ebpf.Variable `ebpf:"block_size"`
+	CaptureLosses    *ebpf.Variable `ebpf:"capture_losses"`
+	CapturedPorts    *ebpf.Variable `ebpf:"captured_ports"`
+	CapturedReasons  *ebpf.Variable `ebpf:"captured_reasons"`
 	FanOuts          *ebpf.Variable `ebpf:"fan_outs"`
 	HandoverInterval *ebpf.Variable `ebpf:"handover_interval"`
 	NativePorts      *ebpf.Variable `ebpf:"native_ports"`

@@ -66,7 +66,7 @@ func (b *backlog) work() bool {
 // begin looks the first packet's group up, which may have gone while it waited.
 func (b *backlog) begin() {
 	f, w := b.forwarder, &b.packets[b.first]
-	f.t.Begin()
+	f.beginBatch()
 	w.instance = &f.t.Instances[w.ownSlot]
 	if group := f.group(&f.t.Instances[w.groupSlot], w.ip().Dst()); group != nil && w.instance.Valid {
 		b.current = f.newReplication(&w.packet, group, w.to)

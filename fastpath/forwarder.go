@@ -19,6 +19,10 @@ type Forwarder struct {
 	trySend func(port int, frame []byte) bool
 	backlog *backlog
 
+	watcher  atomic.Pointer[func(tables.Sighting)]
+	seen     func(tables.Sighting) // the watcher, for this batch
+	asItCame []byte
+
 	errors      limiter
 	events      [numEventKinds]limiter // so that a flood of one kind hides no other
 	reassembler reassembler
@@ -69,12 +73,18 @@ func (f *Forwarder) Counters() *tables.Counters {
 // Forward handles frames from one device in place, and sets their verdicts. The
 // caller sends those with tables.ReasonForwarded; all else goes to the Sink.
 func (f *Forwarder) Forward(ifindex int, frames []Frame) {
-	f.t.Begin()
+	f.beginBatch()
 	var p packet
 	for i := range frames {
 		frame := &frames[i]
 		p = packet{Buffer: frame.Buffer}
+		if f.seen != nil {
+			f.remember(&p)
+		}
 		reason := f.receive(&p, uint32(ifindex))
+		if f.seen != nil {
+			f.seeForwarded(&p, reason)
+		}
 		frame.Buffer, frame.Verdict = p.Buffer, Verdict{reason, int(p.egress)}
 		f.count(p.ingress, reason)
 	}
@@ -91,15 +101,28 @@ func (f *Forwarder) Input(ifindex int, frame []byte) Verdict {
 	return f.finish(&p, f.receive(&p, uint32(ifindex)))
 }
 
+func (f *Forwarder) beginBatch() {
+	f.t.Begin()
+	if seen := f.watcher.Load(); seen != nil {
+		f.seen = *seen
+	}
+}
+
 // begin starts a batch with a copy of b, as the node's own packet.
 func (f *Forwarder) begin(b []byte) (packet, bool) {
-	f.t.Begin()
-	n := copy(f.copyMem[Headroom:], b)
-	return ownPacket(f.copyMem[:], n), n == len(b)
+	f.beginBatch()
+	p := ownPacket(f.copyMem[:], copy(f.copyMem[Headroom:], b))
+	if f.seen != nil {
+		f.remember(&p)
+	}
+	return p, p.Len() == len(b)
 }
 
 // finish puts out the packet of begin, and ends the batch.
 func (f *Forwarder) finish(p *packet, reason tables.Reason) Verdict {
+	if f.seen != nil {
+		f.seeFate(p, reason)
+	}
 	f.emit(p, reason)
 	f.end()
 	return Verdict{reason, int(p.egress)}
@@ -109,9 +132,15 @@ func (f *Forwarder) finish(p *packet, reason tables.Reason) Verdict {
 // is to be forwarded.
 func (f *Forwarder) emit(p *packet, reason tables.Reason) {
 	if reason == tables.ReasonForwarded {
-		f.sink.Transmit(int(p.egress), p.Bytes())
+		f.put(p)
 	}
 	f.count(p.ingress, reason)
+}
+
+// put gives the Sink a frame to send.
+func (f *Forwarder) put(p *packet) {
+	f.seeSent(p, tables.ReasonForwarded)
+	f.sink.Transmit(int(p.egress), p.Bytes())
 }
 
 func (f *Forwarder) end() {

@@ -28,7 +28,7 @@ func (f *Forwarder) fragment(p *packet, t *routing) tables.Reason {
 		if reason := f.sendIn(&piece, t); reason != tables.ReasonForwarded {
 			return reason
 		}
-		f.sink.Transmit(int(piece.egress), piece.Bytes())
+		f.put(&piece)
 	}
 	return tables.ReasonFragmented
 }

@@ -161,7 +161,7 @@ func (f *Forwarder) answerEcho(p *packet) tables.Reason {
 	if reason := f.transmit(p, &back, false); reason != tables.ReasonForwarded {
 		return reason
 	}
-	f.sink.Transmit(int(p.egress), p.Bytes())
+	f.put(p)
 	return tables.ReasonAnswered
 }
 

@@ -88,6 +88,7 @@ func (f *Forwarder) sendCopy(p *packet, way *tables.Way, onTree bool) {
 	case reason != tables.ReasonForwarded:
 	case f.trySend(int(c.egress), c.Bytes()):
 		reason = tables.ReasonCopied
+		f.seeSent(&c, reason)
 	default:
 		reason = tables.ReasonNotSent
 	}

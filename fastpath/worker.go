@@ -120,11 +120,17 @@ func (w *Worker) Close() error { return w.umem.Close() }
 
 func (w *Worker) handle(ifindex uint32, frames []xsk.Frame) {
 	f := w.forwarder
-	f.t.Begin()
+	f.beginBatch()
 	var p packet
 	for _, frame := range frames {
 		p = packet{Buffer: wire.Buffer{Mem: w.umem.Chunk(frame), Start: frame.Start, End: frame.End}}
+		if f.seen != nil {
+			f.remember(&p)
+		}
 		reason := f.receive(&p, ifindex)
+		if f.seen != nil {
+			f.seeForwarded(&p, reason)
+		}
 		frame.Start, frame.End = p.Start, p.End
 		if reason != tables.ReasonForwarded {
 			w.umem.Free(frame)

@@ -12,6 +12,7 @@
 #pragma once
 
 #include "border.h"
+#include "capture.h"
 #include "counters.h"
 #include "send.h"
 
@@ -235,13 +236,17 @@ int finish_clone(struct xdp_md *ctx)
 	const struct stamp *stamp = (void *)frame_at(ctx, 0, sizeof(*stamp));
 	if (!stamp || stamp->ethertype != ETHERTYPE_STAMP)
 		return XDP_PASS;
-	u32 slot = next_slot(stamp), ingress = stamp->ingress;
+	u32 slot = next_slot(stamp), ingress = stamp->ingress, egress = stamp->egress;
 	if (slot >= stamp->slots || slot == stamp->sender_slot)
 		return XDP_DROP;
 	const struct path *path = path_of(member_of(stamp->group, slot));
 	if (!path)
 		return XDP_DROP;
-	bool sent = send_copy(ctx, path, stamp->egress) == REASON_FORWARDED;
-	count(ingress, sent ? REASON_COPIED : REASON_NOT_SENT, 1);
-	return sent ? XDP_PASS : XDP_DROP;
+	if (send_copy(ctx, path, egress) != REASON_FORWARDED) {
+		count(ingress, REASON_NOT_SENT, 1);
+		return XDP_DROP;
+	}
+	count(ingress, REASON_COPIED, 1);
+	capture_outgoing(ctx, egress, REASON_COPIED);
+	return XDP_PASS;
 }

@@ -3,6 +3,7 @@
 // either does the same, byte for byte and for the same reason, or hands the frame
 // over unchanged. Its files and functions have the names of their twins there.
 
+#include "capture.h"
 #include "compressed.h"
 #include "counters.h"
 #include "handover.h"
@@ -75,13 +76,18 @@ int rplfwd(struct xdp_md *ctx)
 	if (ethertype < 0)
 		return XDP_PASS;
 
+	bool is_held = unlikely(captured_ports) && hold_frame(ctx, p.ingress, false);
 	int reason = receive(ctx, &p, s, ethertype);
 	if (reason == HAND_OVER && !s->all_to_go)
 		reason = police(ctx, &p, s);
 	count(p.ingress, reason, 1);
+	if (is_held)
+		release_frame(reason);
 
-	if (reason == REASON_FORWARDED)
+	if (reason == REASON_FORWARDED) {
+		capture_outgoing(ctx, p.egress, reason);
 		return transmit(ctx, &p, s);
+	}
 	if (reason == REASON_REPLICATED) {
 		void *rung = ladder_rung(&p);
 		return rung ? bpf_redirect_map(rung, 0, BPF_F_BROADCAST) : XDP_DROP;
