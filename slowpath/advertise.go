@@ -35,16 +35,16 @@ const maxSkips = 3
 func (d *dodag) initDownward() {
 	d.failures = map[netip.Prefix]int{}
 	d.daoSequence, d.pathSequence = lollipop.Initial-1, lollipop.Initial-1
-	d.toRoot = outbox{d: d, latest: map[netip.Prefix]*advert{}, transmit: func(dao *rpl.DAO) {
+	d.toRoot.init(d, func(dao *rpl.DAO) {
 		if d.parent != nil {
 			d.route(d.id, dao)
 		}
-	}}
-	d.toParent = outbox{d: d, latest: map[netip.Prefix]*advert{}, transmit: func(dao *rpl.DAO) {
+	})
+	d.toParent.init(d, func(dao *rpl.DAO) {
 		if d.parent != nil {
 			d.e.sendTo(d.parent.peer, dao)
 		}
-	}}
+	})
 }
 
 func (d *dodag) stopDownward() {
@@ -65,6 +65,7 @@ func (d *dodag) advertiseAll() {
 	for b := range d.bindings() {
 		d.e.reinject(b)
 	}
+	d.eachGroup((*group).restart)
 }
 
 // advertiseSelf advertises the node's address and its external prefixes.
@@ -130,11 +131,14 @@ func (d *dodag) ownAnswered(status rpl.Status, answered bool) {
 	}
 	d.reachable = !status.Rejected()
 	if !d.settled && status != rpl.StatusMoved {
+		if d.e.serves() {
+			d.e.changeState() // It has another prefix to offer.
+		}
 		d.settled = true
 		d.e.announce()
 		if d.evicted {
 			d.evicted = false
-			d.e.sendRefreshRequest(refreshSeries)
+			d.e.requestRefresh()
 		}
 	}
 	d.retryIfRejected(hostPrefix(d.address), status, answered)

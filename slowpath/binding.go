@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"rplfwd/internal/wire/nd"
+	"rplfwd/slowpath/internal/lollipop"
 	"rplfwd/slowpath/internal/slab"
 	"rplfwd/slowpath/internal/timer"
 	"rplfwd/tables"
@@ -13,10 +14,11 @@ import (
 
 // attachments is the state of a 6LR: who has registered what here.
 type attachments struct {
-	bindings   slab.Table[bindingKey, *binding]
-	clients    map[tables.Link]*client
-	challenges map[challengeKey]*challenge
-	cipos      map[nd.ROVR]*knownCIPO
+	bindings      slab.Table[bindingKey, *binding]
+	subscriptions int // of those
+	clients       map[tables.Link]*client
+	challenges    map[challengeKey]*challenge
+	cipos         map[nd.ROVR]*knownCIPO
 
 	reminders reminders
 
@@ -32,13 +34,18 @@ func newAttachments() attachments {
 type bindingKey struct {
 	addr netip.Addr
 	port int
+
+	// See subscriptionKey.
+	rovr nd.ROVR
+	link tables.Link
 }
 
 func keyFor(addr netip.Addr, port int) bindingKey {
-	if addr.IsLinkLocalUnicast() {
-		return bindingKey{addr, port}
-	}
-	return bindingKey{addr: addr}
+	return bindingKey{addr: addr, port: pick(isLinkScoped(addr), port, 0)}
+}
+
+func isLinkScoped(addr netip.Addr) bool {
+	return !addr.Is4In6() && (addr.IsLinkLocalUnicast() || addr.IsLinkLocalMulticast())
 }
 
 type bindingState uint8
@@ -57,7 +64,7 @@ type registration struct {
 	from   peer
 	target netip.Addr // of the NS, which for an ARO is not the address
 	earo   nd.EARO
-	dodag  *dodag // nil for a link-local address
+	dodag  *dodag // nil for what no instance carries, such as a link-local address
 }
 
 // isLeaf reports whether the registration is that of a RPL-unaware leaf.
@@ -67,6 +74,7 @@ func (r *registration) isLeaf() bool { return r.earo.Route && r.earo.HasTID }
 type binding struct {
 	registration // the latest
 	state        bindingState
+	renewedAt    time.Duration
 	expiry       timer.Timer
 
 	validated bool // by AP-ND
@@ -76,12 +84,18 @@ type binding struct {
 	injected bool // the root may have a route
 	routed   bool // and has said so
 	renewal  timer.Timer
+	origin   *origin // in place of a route, for a subscription
 
 	// exchange numbers the exchanges with the registrar and the root, so that the
 	// answers to one that was overtaken are dropped.
 	exchange int
 	busy     bool // one is under way
 	owed     bool // an NS awaits its NA
+}
+
+// isNewerThan reports whether r, which has the same ROVR, is out of date.
+func (b *binding) isNewerThan(r *registration) bool {
+	return b.earo.HasTID && (!r.earo.HasTID || lollipop.Older(r.earo.TID, b.earo.TID))
 }
 
 func (e *Engine) binding(key bindingKey) *binding {
@@ -111,7 +125,7 @@ func (e *Engine) bind(b *binding, r *registration) *binding {
 	} else {
 		e.tally(&b.registration, -1)
 	}
-	b.registration = *r
+	b.registration, b.renewedAt = *r, e.clock.Now()
 	e.clock.After(&b.expiry, time.Duration(r.earo.Lifetime)*time.Minute, func() {
 		e.withdraw(b)
 		e.unbind(b)
@@ -128,7 +142,8 @@ func (e *Engine) unbind(b *binding) {
 	if b.validated {
 		e.releaseCIPO(b.earo.ROVR)
 	}
-	if b.dodag != nil {
+	b.origin.leave()
+	if b.dodag != nil && !b.isSubscription() {
 		_ = e.publishNeighbor(b.addr) // What is left, if anything, takes the binding's place.
 	}
 }
@@ -136,11 +151,14 @@ func (e *Engine) unbind(b *binding) {
 // A client is a neighbour that registers. It lasts while it has bindings or
 // has used some of its rate.
 type client struct {
-	bindings, leaves int
-	// busyUntil is when all its messages would have been served at the allowed rate.
-	busyUntil time.Duration
-	timer     timer.Timer
+	addresses, leaves, subscriptions int
+	// When all its messages of each kind would have been served at the allowed rate.
+	addressesUntil, subscriptionsUntil time.Duration
+	heard                              peerState
+	timer                              timer.Timer
 }
+
+func (c *client) holds() bool { return c.addresses+c.subscriptions > 0 }
 
 // isLeaf reports whether a neighbour has registered as a RPL-unaware leaf.
 func (e *Engine) isLeaf(link tables.Link) bool {
@@ -150,39 +168,49 @@ func (e *Engine) isLeaf(link tables.Link) bool {
 
 // charge counts an NS(EARO) against its sender's rate, and reports whether that
 // allows it.
-func (e *Engine) charge(link tables.Link) bool {
-	limits, now := &e.cfg.Limits, e.clock.Now()
+func (e *Engine) charge(r *registration) bool {
+	limits, now, link := &e.cfg.Limits, e.clock.Now(), r.from.link
 	c := e.clients[link]
 	if c == nil {
 		if len(e.clients) >= limits.Registrations+limits.Neighbors {
 			return false
 		}
-		c = new(client)
+		c = &client{heard: peerState{since: now}}
 		e.clients[link] = c
 	}
 	const burstPerAddress = 4
 	cost := time.Second / time.Duration(limits.RegistrationRate)
-	until := max(c.busyUntil, now) + cost
-	if until-now > cost*burstPerAddress*time.Duration(limits.AddressesPerNeighbor) {
+	busyUntil, allowed := &c.addressesUntil, limits.AddressesPerNeighbor
+	if r.isSubscription() {
+		busyUntil, allowed = &c.subscriptionsUntil, limits.GroupsPerNeighbor
+	}
+	until := max(*busyUntil, now) + cost
+	if until-now > cost*burstPerAddress*time.Duration(allowed) {
 		return false
 	}
-	c.busyUntil = until
+	*busyUntil = until
 	e.retire(link, c)
 	return true
 }
 
 func (e *Engine) tally(r *registration, by int) {
 	c := e.clients[r.from.link]
-	if c.bindings += by; r.isLeaf() {
-		c.leaves += by
+	if r.isSubscription() {
+		c.subscriptions += by
+		e.subscriptions += by
+	} else if c.addresses += by; r.isLeaf() {
+		if c.leaves += by; c.leaves == by {
+			e.queryLeaf(r.from.link)
+		}
 	}
+	e.reviewListeners(r.from.link)
 	e.retire(r.from.link, c)
 }
 
 func (e *Engine) retire(link tables.Link, c *client) {
-	if c.bindings > 0 {
+	if c.holds() {
 		c.timer.Stop()
 		return
 	}
-	e.clock.After(&c.timer, c.busyUntil-e.clock.Now(), func() { delete(e.clients, link) })
+	e.clock.After(&c.timer, max(c.addressesUntil, c.subscriptionsUntil)-e.clock.Now(), func() { delete(e.clients, link) })
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 
+	"rplfwd/internal/wire/mld"
 	"rplfwd/internal/wire/nd"
 	"rplfwd/internal/wire/rpl"
 )
@@ -19,6 +20,7 @@ const (
 var (
 	ndNames = map[uint8]string{
 		nd.TypeRS: "RS", nd.TypeRA: "RA", nd.TypeNS: "NS", nd.TypeNA: "NA", nd.TypeDAR: "EDAR", nd.TypeDAC: "EDAC",
+		mld.TypeQuery: "MLD query", mld.TypeReport: "MLD report", mld.TypeReportV1: "MLD report", mld.TypeDone: "MLD done",
 	}
 	rplNames = map[uint8]string{
 		rpl.CodeDIS: "DIS", rpl.CodeDIO: "DIO", rpl.CodeDAO: "DAO", rpl.CodeDAOAck: "DAO-ACK",

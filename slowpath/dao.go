@@ -16,7 +16,7 @@ func (e *Engine) receiveDAO(m *envelope, dao *rpl.DAO) verdict {
 	switch {
 	case d == nil:
 		return otherInstance
-	case !d.isRouter() || storing && !d.mop.Storing() || !storing && !d.isRoot():
+	case !d.isRouter() || storing && !d.mop.Storing() && !d.hasTree() || !storing && !d.isRoot():
 		return notForRole
 	case !d.joined():
 		return notJoined
@@ -38,9 +38,12 @@ func (e *Engine) receiveDAO(m *envelope, dao *rpl.DAO) verdict {
 			// The transit that is learned last is used, and the first is preferred.
 			for _, transit := range slices.Backward(g.Transits) {
 				r.awaited++
-				if storing {
+				switch {
+				case d.isGroup(m, &target, &transit):
+					d.acceptGroup(m, target, transit, r.add)
+				case storing:
 					r.add(d.acceptFromChild(m.sender(), target, transit))
-				} else {
+				default:
 					r.noteParent(target, transit)
 					d.acceptAtRoot(m.sender(), target, transit, r.add)
 				}
@@ -115,11 +118,13 @@ func (r *reply) add(status rpl.Status) {
 
 // acceptable reports whether a target may be routed away from this node.
 func (d *dodag) acceptable(t *rpl.Target) bool {
-	isOwn := func(other *dodag) bool {
-		return other.member && (t.Prefix == hostPrefix(other.address) || t.Prefix == hostPrefix(other.id)) ||
-			slices.ContainsFunc(other.cfg.External, func(p netip.Prefix) bool { return p.Masked() == t.Prefix })
-	}
-	return t.Kind == nd.KindUnicast && isRoutablePrefix(t.Prefix) && d.e.findDODAG(isOwn) == nil
+	return isRoutablePrefix(t.Prefix) && d.e.findDODAG(func(other *dodag) bool { return other.isOwn(t.Prefix) }) == nil
+}
+
+// isOwn reports whether a target is this node's or its root's alone.
+func (d *dodag) isOwn(target netip.Prefix) bool {
+	return d.member && (target == hostPrefix(d.address) || target == hostPrefix(d.id)) ||
+		slices.ContainsFunc(d.cfg.External, func(p netip.Prefix) bool { return p.Masked() == target })
 }
 
 func (d *dodag) acceptFromChild(from peer, target rpl.Target, transit rpl.Transit) rpl.Status {
@@ -128,7 +133,7 @@ func (d *dodag) acceptFromChild(from peer, target rpl.Target, transit rpl.Transi
 		Sequence: transit.PathSequence, Lifetime: d.config.Lifetime(transit.PathLifetime),
 	}
 	switch {
-	case !d.acceptable(&target):
+	case !d.acceptable(&target) || !d.mop.Storing():
 		return rpl.StatusRejected
 	case transit.PathLifetime == rpl.NoPath:
 		d.rib.Withdraw(a)

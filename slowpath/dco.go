@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"time"
 
+	"rplfwd/internal/wire/nd"
 	"rplfwd/internal/wire/rpl"
 	"rplfwd/slowpath/internal/lollipop"
 	"rplfwd/slowpath/internal/rib"
@@ -93,7 +94,7 @@ func (e *Engine) receiveDCO(m *envelope, dco *rpl.DCO) verdict {
 	switch {
 	case d == nil:
 		return otherInstance
-	case d.isRoot() || storing && !d.mop.Storing():
+	case d.isRoot() || storing && !d.mop.Storing() && !d.hasTree():
 		return notForRole
 	case !storing && m.src != d.id:
 		return untrustedSource
@@ -107,6 +108,8 @@ func (e *Engine) receiveDCO(m *envelope, dco *rpl.DCO) verdict {
 			switch {
 			case target.Prefix == hostPrefix(d.address):
 				d.invalidateSelf(sequence, dco.Status, storing)
+			case target.Kind != nd.KindUnicast:
+				found = d.invalidateOrigin(&target, sequence, dco.Status)
 			case storing:
 				found = d.invalidateRoute(target, sequence, dco.Status)
 			default:
@@ -133,6 +136,9 @@ func (d *dodag) invalidateRoute(target rpl.Target, sequence uint8, status rpl.St
 		d.quietly(func() { vias = d.rib.Remove(target.Prefix) })
 		for _, via := range vias {
 			d.clean(via, target, sequence, status)
+			if !d.rib.Carries(via) { // The child itself has moved.
+				d.dropChildGroups(via.Link, everyOrigin)
+			}
 		}
 	}
 	return ok

@@ -111,9 +111,13 @@ func (e *Engine) receiveDIS(m *envelope, dis *rpl.DIS) verdict {
 // receiveDIO follows RFC 6550 §8.2.3.
 func (e *Engine) receiveDIO(m *envelope, dio *rpl.DIO) verdict {
 	d, c := e.instance(dio.Instance), dio.Config
-	switch {
-	case !m.isLocal():
+	if !m.isLocal() {
 		return notOnLink
+	}
+	if dio.Rank != rpl.InfiniteRank {
+		e.noteRouter(m.link)
+	}
+	switch {
 	case d == nil || d.isRoot() && dio.DODAGID != d.id:
 		return otherInstance
 	case !isRoutable(dio.DODAGID), c != nil && (c.MinHopRankIncrease == 0 || c.LifetimeUnit == 0 || c.DefaultLifetime == 0):

@@ -11,6 +11,7 @@ import (
 	"rplfwd/slowpath/internal/lollipop"
 	"rplfwd/slowpath/internal/objective"
 	"rplfwd/slowpath/internal/rib"
+	"rplfwd/slowpath/internal/slab"
 	"rplfwd/slowpath/internal/timer"
 	"rplfwd/slowpath/internal/trickle"
 	"rplfwd/tables"
@@ -37,6 +38,7 @@ type dodag struct {
 	downward
 
 	rib         *rib.RIB // nil unless member
+	groups      slab.Table[netip.Prefix, *group]
 	children    map[rib.Via]*watch
 	silent      bool // routes that go are not reported to the parent
 	dcoSequence uint8
@@ -178,6 +180,7 @@ func (d *dodag) enter() error {
 	if isFirst && !d.isRoot() {
 		e.out.Notify(Notice{Kind: RouterUp})
 	}
+	e.placeListenings()
 	for _, p := range d.cfg.External {
 		if err := e.w.SetRoute(d.cfg.ID, p.Masked(), tables.Route{ToHost: true}); err != nil {
 			return fmt.Errorf("external prefix %v: %w", p, err)
@@ -199,6 +202,7 @@ func (d *dodag) leave(why string) {
 		e.sendFinalRA()
 	}
 	d.stopDownward()
+	d.eachGroup((*group).delete)
 	d.quietly(d.rib.Clear)
 	for _, p := range d.cfg.External {
 		e.w.DeleteRoute(d.cfg.ID, p.Masked())
@@ -208,6 +212,7 @@ func (d *dodag) leave(why string) {
 	d.recall.Stop()
 	d.memory.Stop()
 	d.member, d.rib, d.published = false, nil, tables.Instance{}
+	e.placeListenings()
 
 	e.out.Notify(Notice{Kind: AddressDown, Addr: d.address, Prefix: d.prefix(), Text: why})
 	if e.findDODAG(func(d *dodag) bool { return d.member }) == nil {
@@ -219,7 +224,7 @@ func (d *dodag) leave(why string) {
 func (d *dodag) publish() error {
 	in := tables.Instance{
 		ID: d.cfg.ID, Root: d.id, Address: d.address, Prefix: d.prefix(), Storing: d.mop.Storing(),
-		DAGRank: d.dagRank(d.rank), Compress: d.compresses(), RPIType: d.rpiType(),
+		DAGRank: d.dagRank(d.rank), Compress: d.compresses(), RPIType: d.rpiType(), Multicast: d.multicastMode(),
 	}
 	if d.parent != nil {
 		in.Parent = d.parent.link
@@ -258,6 +263,7 @@ func (d *dodag) shutdown() {
 		for b := range d.bindings() {
 			d.e.withdraw(b)
 		}
+		d.eachGroup((*group).withdraw)
 		d.withdrawSelf()
 	}
 	if d.rank = rpl.InfiniteRank; d.isRouter() {

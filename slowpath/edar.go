@@ -112,6 +112,9 @@ func (e *Engine) receiveDAC(m *envelope, dac *nd.DAC) verdict {
 // takeVerdict acts on a refusal that no EDAR awaits (RFC 9010 §9.1), and reports
 // whether it concerned any state here.
 func (e *Engine) takeVerdict(dac *nd.DAC) (found bool) {
+	if e.takeSubscriptionVerdict(dac) {
+		return true
+	}
 	if e.cfg.Role == RoleRoot {
 		for _, d := range e.dodags {
 			found = d.relayVerdict(dac) || found

@@ -14,6 +14,10 @@
 //     inject.go, edar.go, remind.go.
 //   - The root as a proxy (§9.2.3): proxy.go.
 //   - The 6LBR (§9.2.4): registrar.go.
+//   - Multicast and anycast (RFC 9685): listen.go and subscribe.go make and take
+//     subscriptions, querier.go takes MLD (RFC 9010 §10), and dao_group.go takes
+//     DAOs. All end in group.go, which merge.go advertises.
+//   - Lost state (RFC 9685 §7.3, §10): refresh.go, uptime.go.
 package slowpath
 
 import (
@@ -43,6 +47,8 @@ type Engine struct {
 	ports   []*port
 	counts  map[Counter]uint64
 	stopped bool
+	started time.Duration
+	nssi    uint16
 
 	dodags    []*dodag
 	cleanups  map[cleanupKey]*cleanup
@@ -56,8 +62,15 @@ type Engine struct {
 	attachments
 	requests requests
 
-	registry      *registry.Registry // nil unless this node is the 6LBR
-	registrarAddr netip.Addr         // by which a separate registrar was last asked
+	origins    slab.Table[*origin, struct{}] // of all groups
+	listenings []*listening
+	placing    timer.Timer // of those that found no room
+	listeners  listeners
+	protected  map[netip.Addr]nd.ROVR
+
+	registry      *registry.Registry    // nil unless this node is the 6LBR
+	subscribers   *registry.Subscribers // likewise
+	registrarAddr netip.Addr            // by which a separate registrar was last asked
 }
 
 type port struct {
@@ -70,6 +83,10 @@ type port struct {
 	solicitations int
 	advertisement timer.Timer // a router's next multicast RA
 	announcements int         // how many more it owes
+
+	subscribeAt *router       // a host's
+	query       timer.Timer   // a router's next General Query
+	sharedUntil time.Duration // another router has been heard
 }
 
 // A peer is a neighbour, by its link-local address.
@@ -91,10 +108,16 @@ func New(now time.Duration, cfg Config, w *tables.Writer, out Output) (*Engine, 
 		cfg: cfg, w: w, out: out, rand: rand.New(rand.NewChaCha8(cfg.Seed)),
 		counts: map[Counter]uint64{}, cleanups: map[cleanupKey]*cleanup{}, probing: map[peer][]*watch{},
 		attachments: newAttachments(), requests: requests{byAddress: map[netip.Addr][]*request{}},
+		started: now, listeners: listeners{byLink: map[tables.Link][]*listener{}}, protected: map[netip.Addr]nd.ROVR{},
 	}
 	e.clock.Advance(now)
+	e.nssi = uint16(e.rand.IntN(nssiValues))
+	for _, g := range cfg.Protected {
+		e.protected[g.Address], _ = nd.ROVRFromSlice(g.ROVR)
+	}
 	if cfg.Role == RoleRegistrar || cfg.Role == RoleRoot && !cfg.Registrar.IsValid() {
 		e.registry = registry.New(&e.clock, cfg.Limits.Registry, cfg.Timers.RemovalDelay)
+		e.subscribers = registry.NewSubscribers(&e.clock, cfg.Limits.Members)
 	}
 	if cfg.Role == RoleRegistrar {
 		return e, nil
@@ -114,6 +137,11 @@ func New(now time.Duration, cfg Config, w *tables.Writer, out Output) (*Engine, 
 	}
 	if cfg.Role.routes() {
 		e.startRefreshRequests()
+	}
+	for _, target := range cfg.Anycast {
+		if err := e.Subscribe(e.meshPorts()[0].index, target); err != nil {
+			return nil, err
+		}
 	}
 	return e, nil
 }
@@ -190,6 +218,12 @@ func (e *Engine) meshPorts() []*port {
 // owns reports whether addr is this node's, as seen on a port.
 func (e *Engine) owns(port int, addr netip.Addr) bool {
 	return addr == e.ports[port].linkLocal || e.dodagAt(addr) != nil
+}
+
+// isReserved reports whether addr is this node's or a root's, so that no neighbour
+// may have it.
+func (e *Engine) isReserved(port int, addr netip.Addr) bool {
+	return e.owns(port, addr) || e.findDODAG(func(d *dodag) bool { return d.member && d.id == addr }) != nil
 }
 
 func (e *Engine) logf(kind NoticeKind, format string, args ...any) {

@@ -76,7 +76,7 @@ type step struct {
 func (r *rig) flow(steps ...step) []*packet {
 	r.Helper()
 	got := slices.DeleteFunc(slices.Clone(r.log), func(p *packet) bool {
-		return slices.Contains([]string{"DIS", "DIO", "RS", "RA", "NS", "NA"}, p.kind())
+		return slices.Contains([]string{"DIS", "DIO", "RS", "RA", "NS", "NA", "query"}, p.kind())
 	})
 	if len(got) != len(steps) {
 		r.Fatalf("got %d messages, want %d: %v", len(got), len(steps), got)

@@ -71,15 +71,15 @@ func (f *figure) refresh() {
 func TestRouterAdvertisement(t *testing.T) {
 	f := newFigure(t, nil)
 	f.register()
-	f.matches(only(f.rig, f.leaf.sent("RS")), "85 00 .... 00000000", hexLeafSLLAO, "24 01 0002 00000000") // 6CIO: E
+	f.matches(only(f.rig, f.leaf.sent("RS")), "85 00 .... 00000000", hexLeafSLLAO, "24 01 0002 00000000", "2a 01 .... 00 ... 000") // 6CIO: E
 	ra := hex.EncodeToString(only(f.rig, f.router.sent("RA")).body)
 	for name, part := range map[string]string{
-		"router lifetime":  "0000 0708 00000000 00000000",
-		"SLLAO":            "01 01 020000000003",
-		"PIO, A without L": "03 04 40 40 ffffffff ffffffff 00000000 20010db8 00010000 00000000 00000000",
-		"6CO, context 0":   "22 02 40 10 0000 ffff 20010db8 00010000",
-		"ABRO":             "23 03 0001 0000 0000" + hexRegistrar,
-		"6CIO: D, L, P, E": "24 01 0036 00000000",
+		"router lifetime":     "0000 0708 00000000 00000000",
+		"SLLAO":               "01 01 020000000003",
+		"PIO, A without L":    "03 04 40 40 ffffffff ffffffff 00000000 20010db8 00010000 00000000 00000000",
+		"6CO, context 0":      "22 02 40 10 0000 ffff 20010db8 00010000",
+		"ABRO":                "23 03 0001 0000 0000" + hexRegistrar,
+		"6CIO: X, D, L, P, E": "24 01 00b6 00000000",
 	} {
 		if !strings.Contains(ra, strings.ReplaceAll(part, " ", "")) {
 			t.Errorf("the RA %s lacks its %s", ra, name)

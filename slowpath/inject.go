@@ -24,6 +24,10 @@ func (e *Engine) confirmBinding(b *binding) {
 		e.finish(b, outcome{})
 		return
 	}
+	if b.isSubscription() {
+		e.confirmSubscription(b)
+		return
+	}
 	if b.state == registered && !e.install(b) {
 		return
 	}
@@ -99,7 +103,7 @@ func (b *binding) remaining() time.Duration {
 
 func (b *binding) dar() nd.DAR {
 	return nd.DAR{
-		Legacy: !b.earo.HasTID, Validated: b.validated, TID: b.earo.TID, Lifetime: minutes(b.remaining()),
+		Legacy: !b.earo.HasTID, Kind: b.earo.Kind, Validated: b.validated, TID: b.earo.TID, Lifetime: minutes(b.remaining()),
 		ROVR: b.earo.ROVR, Address: b.addr,
 	}
 }
@@ -168,6 +172,7 @@ func ndStatus(s rpl.Status) nd.Status {
 // withdraw sends a No-Path DAO that leaves the registrar's entry alone.
 func (e *Engine) withdraw(b *binding) {
 	b.renewal.Stop()
+	b.origin.leave()
 	if b.injected {
 		b.injected, b.routed = false, false
 		b.advertise(rpl.NoPath, false, nil)
@@ -204,11 +209,14 @@ func (e *Engine) reject(b *binding, status nd.Status) {
 // the registrar, but the binding goes at once.
 func (e *Engine) deregister(b *binding, r *registration) {
 	d, known := b.dodag, b.state == registered || b.busy
+	if b.origin.present() {
+		b.origin.sequence = r.earo.TID
+	}
 	e.unbind(b)
 	b.registration = *r
 	reply := func(status nd.Status, _ bool) { e.answer(r, outcome{status: status, solicited: true}) }
 	report := func() {
-		if d == nil || !known || !d.ask(b.dar(), d.address, reply) {
+		if d == nil || !known || !pick(b.isSubscription(), d.checkSubscription, d.ask)(b.dar(), d.address, reply) {
 			reply(nd.StatusSuccess, false)
 		}
 	}

@@ -55,11 +55,11 @@ func (l *lease) lapse() {
 	l.expiry.Stop()
 }
 
-// leasesAt reports whether any address has a matching lease at r.
+// leasesAt reports whether any unicast address has a matching lease at r.
 func (e *Engine) leasesAt(r *router, match func(*lease) bool) bool {
 	return slices.ContainsFunc(e.own, func(a *ownAddress) bool {
 		l := a.leaseAt(r)
-		return l != nil && match(l)
+		return l != nil && !a.isSubscription() && match(l)
 	})
 }
 
@@ -77,7 +77,8 @@ func (e *Engine) holdsSource(r *router) bool {
 // ns returns a registration, as RFC 9010 §9.2.1 has it.
 func (e *Engine) ns(a *ownAddress, l *lease, lifetime uint16) *nd.NS {
 	earo := &nd.EARO{
-		CryptoID: e.identity != nil, Route: e.cfg.Role == RoleHost, HasTID: true, TID: a.tid, Lifetime: lifetime, ROVR: e.rovr,
+		CryptoID: a.identity != nil, Kind: a.kind, Route: e.cfg.Role == RoleHost && !a.addr.IsLinkLocalMulticast(),
+		HasTID: true, TID: a.tid, Lifetime: lifetime, ROVR: a.rovr,
 	}
 	if d := e.dodagAt(a.addr); d != nil {
 		earo.Opaque = d.cfg.ID
@@ -99,7 +100,7 @@ func (e *Engine) solicitLease(a *ownAddress, l *lease) {
 	l.tries++
 	ns := e.ns(a, l, minutes(e.cfg.RegistrationLifetime))
 	if l.proof != nil {
-		ns.CIPO, ns.Nonce, ns.Signature = e.identity.CIPO(), l.proof.nonce, l.proof.signature
+		ns.CIPO, ns.Nonce, ns.Signature = a.identity.CIPO(), l.proof.nonce, l.proof.signature
 	}
 	e.sendTo(l.router.peer, ns)
 }
@@ -119,7 +120,7 @@ func (e *Engine) receiveAnswer(m *envelope, na *nd.NA) verdict {
 		e.receiveRefreshRequest(r, earo.TID)
 		return taken
 	}
-	if r == nil || a == nil || a.leaseAt(r) == nil || earo.ROVR != e.rovr || earo.HasTID && earo.TID != a.tid {
+	if r == nil || a == nil || a.leaseAt(r) == nil || earo.ROVR != a.rovr || earo.HasTID && earo.TID != a.tid {
 		return unexpected
 	}
 	l := a.leaseAt(r)
@@ -139,12 +140,12 @@ func (e *Engine) receiveAnswer(m *envelope, na *nd.NA) verdict {
 
 // prove answers a challenge (RFC 8928 §6.1), if it can.
 func (e *Engine) prove(a *ownAddress, l *lease, nonceLR []byte) bool {
-	if e.identity == nil || l.proofs == maxProofs || l.leaving {
+	if a.identity == nil || l.proofs == maxProofs || l.leaving {
 		return false
 	}
 	l.proofs++
 	nonce := e.nonce()
-	signature, err := e.identity.Sign(apnd.Challenge{Target: a.addr, NonceLR: nonceLR, NonceLN: nonce})
+	signature, err := a.identity.Sign(apnd.Challenge{Target: a.addr, NonceLR: nonceLR, NonceLN: nonce})
 	if err != nil {
 		e.logf(Warning, "cannot prove the ownership of %v: %v", a.addr, err)
 		return false
@@ -155,7 +156,7 @@ func (e *Engine) prove(a *ownAddress, l *lease, nonceLR []byte) bool {
 }
 
 func (e *Engine) granted(a *ownAddress, l *lease, earo *nd.EARO) {
-	needsRoute := e.cfg.Role == RoleHost && !a.addr.IsLinkLocalUnicast()
+	needsRoute := e.cfg.Role == RoleHost && !isLinkScoped(a.addr)
 	lifetime := time.Duration(min(earo.Lifetime, minutes(e.cfg.RegistrationLifetime))) * time.Minute
 	if lifetime == 0 {
 		l.lapse()
@@ -220,14 +221,14 @@ func (e *Engine) refused(a *ownAddress, l *lease, na *nd.NA) {
 }
 
 // fail has an address try again later. If the router is to blame, a host also
-// looks for another.
+// looks for another, but not for the sake of a subscription.
 func (e *Engine) fail(a *ownAddress, l *lease, blame bool) {
 	if l.leaving {
 		return
 	}
 	e.clock.Within(&a.renewal, e.backoff(a.failures), func() { e.renew(a) })
 	a.failures++
-	if r := l.router; blame && e.cfg.Role == RoleHost {
+	if r := l.router; blame && e.cfg.Role == RoleHost && !a.isSubscription() {
 		r.failed, r.failedAt = true, e.clock.Now()
 		e.tryAnother(r, false)
 		if p := e.ports[r.link.Port]; !p.solicitation.Pending() {

@@ -144,6 +144,7 @@ func solicitedNode(addr netip.Addr) netip.Addr {
 // receiveNS takes a registration, or answers for this node's own addresses
 // (RFC 4861 §7.2.4).
 func (e *Engine) receiveNS(m *envelope, ns *nd.NS) verdict {
+	e.noteUptime(m, ns.Uptime)
 	switch {
 	case e.cfg.Role == RoleHost: // Its Linux answers.
 		return notForRole
@@ -164,9 +165,11 @@ func (e *Engine) receiveNS(m *envelope, ns *nd.NS) verdict {
 }
 
 func (e *Engine) receiveNA(m *envelope, na *nd.NA) verdict {
-	switch {
-	case na.Solicited && m.dst.IsMulticast(): // RFC 4861 §7.1.2
+	if na.Solicited && m.dst.IsMulticast() { // RFC 4861 §7.1.2
 		return malformed
+	}
+	e.noteUptime(m, na.Uptime)
+	switch {
 	case na.EARO != nil:
 		return e.receiveAnswer(m, na)
 	case !na.Solicited:

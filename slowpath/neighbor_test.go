@@ -68,7 +68,7 @@ func TestRouterDefendsItsAddressAndAnswersAnonymousRS(t *testing.T) {
 	}
 	e.run(3100 * time.Millisecond)
 	defence := only(e.rig, slices.DeleteFunc(e.router.sent("NA"), func(p *packet) bool { return p.dst != allNodes }))
-	e.matches(defence, "88 00 .... a0000000 20010db8 00010000 000000ff fe000002 02 01 020000000002") // R and O
+	e.matches(defence, "88 00 .... a0000000 20010db8 00010000 000000ff fe000002 02 01 020000000002", "2a 01 .... 00 ... 000") // R and O
 	equal(e.rig, "where the one RA goes", only(e.rig, e.router.sent("RA")).dst, allNodes)
 }
 

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"rplfwd/internal/wire"
+	"rplfwd/internal/wire/nd"
 	"rplfwd/internal/wire/rpl"
 	"rplfwd/slowpath/internal/lollipop"
 	"rplfwd/slowpath/internal/timer"
@@ -32,6 +33,19 @@ type advert struct {
 	queued bool
 }
 
+type advertKey struct {
+	prefix netip.Prefix
+	kind   nd.AddressKind
+}
+
+func (a *advert) key() advertKey { return advertKey{a.target.Prefix, a.target.Kind} }
+
+// packsWith reports whether two adverts may share a DAO. A legacy node may drop one
+// that names a group, and must not lose a unicast route with it.
+func (a *advert) packsWith(b *advert) bool {
+	return !a.alone && !b.alone && (a.target.Kind == nd.KindUnicast) == (b.target.Kind == nd.KindUnicast)
+}
+
 func (a *advert) group() rpl.Group {
 	return rpl.Group{Targets: []rpl.Target{a.target}, Transits: []rpl.Transit{a.transit}}
 }
@@ -42,7 +56,7 @@ func (a *advert) group() rpl.Group {
 type outbox struct {
 	d        *dodag
 	transmit func(*rpl.DAO)
-	latest   map[netip.Prefix]*advert
+	latest   map[advertKey]*advert
 	queue    []*advert
 	flights  []*flight
 	delay    timer.Timer
@@ -56,14 +70,18 @@ type flight struct {
 	timer    timer.Timer
 }
 
+func (o *outbox) init(d *dodag, transmit func(*rpl.DAO)) {
+	o.d, o.transmit, o.latest = d, transmit, map[advertKey]*advert{}
+}
+
 // add queues an advert. A full outbox fails it.
 func (o *outbox) add(a advert) {
-	limits, old := &o.d.e.cfg.Limits, o.latest[a.target.Prefix]
+	limits, old := &o.d.e.cfg.Limits, o.latest[a.key()]
 	switch a.queued = true; {
 	case old != nil && old.queued:
 		*old = a
 		return
-	case old == nil && !a.urgent && len(o.latest) >= limits.Routes+limits.Registrations+limits.Pending:
+	case old == nil && !a.urgent && len(o.latest) >= limits.Routes+limits.Registrations+limits.Groups+limits.Pending:
 		if a.done != nil {
 			a.done(rpl.StatusRejected, false)
 		}
@@ -73,7 +91,7 @@ func (o *outbox) add(a advert) {
 	default:
 		o.queue = append(o.queue, &a)
 	}
-	o.latest[a.target.Prefix] = &a
+	o.latest[a.key()] = &a
 	o.d.e.clock.Within(&o.delay, o.d.e.cfg.Timers.DAODelay, o.flush)
 }
 
@@ -99,7 +117,7 @@ func (o *outbox) pack() (adverts []*advert) {
 	for len(o.queue) > 0 {
 		a := o.queue[0]
 		group := a.group()
-		if encoded = group.Append(encoded); len(adverts) > 0 && (len(encoded) > maxDAOLen || a.alone || adverts[0].alone) {
+		if encoded = group.Append(encoded); len(adverts) > 0 && (len(encoded) > maxDAOLen || !a.packsWith(adverts[0])) {
 			break
 		}
 		a.queued, o.queue[0] = false, nil
@@ -132,7 +150,7 @@ func (o *outbox) flight(sequence uint8) *flight {
 	return nil
 }
 
-func (o *outbox) replaced(a *advert) bool { return o.latest[a.target.Prefix] != a }
+func (o *outbox) replaced(a *advert) bool { return o.latest[a.key()] != a }
 
 // attempt sends a DAO, and waits twice as long as before, up to four timeouts.
 func (o *outbox) attempt(f *flight) {
@@ -162,7 +180,7 @@ func (o *outbox) land(f *flight, status rpl.Status, answered bool) {
 			a.alone, a.queued = true, true
 			o.queue = append(o.queue, a)
 		default:
-			delete(o.latest, a.target.Prefix)
+			delete(o.latest, a.key())
 			if a.done != nil {
 				a.done(status, answered)
 			}

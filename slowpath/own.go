@@ -20,13 +20,19 @@ import (
 type registrant struct {
 	rovr        nd.ROVR
 	identity    *apnd.Identity // nil without AP-ND
-	own         []*ownAddress  // each port's link-local address first
+	groupKeys   map[netip.Addr]*apnd.Identity
+	own         []*ownAddress // each port's link-local address first
 	routers     []*router
 	reconciling timer.Timer
 }
 
-// An ownAddress is registered in transactions: one TID, sent to all its routers.
+// An ownAddress is registered in transactions: one TID, sent to all its routers. A
+// host's subscriptions are among them.
 type ownAddress struct {
+	kind     nd.AddressKind
+	rovr     nd.ROVR
+	identity *apnd.Identity // nil without AP-ND
+
 	addr   netip.Addr
 	port   int
 	prefix netip.Prefix // that SLAAC formed it from
@@ -49,10 +55,16 @@ func (e *Engine) startRegistrant() (err error) {
 	const universalBit = 1 << 57 // that an interface identifier inverts (RFC 4291 §2.5.1)
 	e.rovr = nd.ROVRFrom8([nd.ROVRUnit]byte(binary.BigEndian.AppendUint64(nil, ports[0].Addr.IID()^universalBit)))
 	if e.cfg.Key != nil {
-		if e.identity, err = apnd.NewIdentity(e.cfg.Key, apnd.DefaultBits, 0); err != nil {
+		if e.identity, err = newIdentity(e.cfg.Key); err != nil {
 			return err
 		}
 		e.rovr = e.identity.ROVR()
+	}
+	e.groupKeys = map[netip.Addr]*apnd.Identity{}
+	for _, k := range e.cfg.GroupKeys {
+		if e.groupKeys[k.Address], err = newIdentity(k.Key); err != nil {
+			return err
+		}
 	}
 	for _, p := range ports {
 		e.addOwn(p.index, p.linkLocal)
@@ -64,7 +76,10 @@ func (e *Engine) startRegistrant() (err error) {
 }
 
 func (e *Engine) addOwn(port int, addr netip.Addr) *ownAddress {
-	a := &ownAddress{addr: addr, port: port, tid: lollipop.Initial - 1}
+	a := &ownAddress{addr: addr, port: port, rovr: e.rovr, identity: e.identity, tid: lollipop.Initial - 1}
+	if e.cfg.Role == RoleHost {
+		e.changeState()
+	}
 	e.own = append(e.own, a)
 	e.reconcileSoon()
 	return a
@@ -95,7 +110,10 @@ func (e *Engine) AddAddress(port int, addr netip.Addr) error {
 	case !isRoutable(addr) && (!addr.Is6() || addr.Is4In6() || addr.Zone() != "" || !addr.IsLinkLocalUnicast()):
 		return fmt.Errorf("%v is not a unicast IPv6 address", addr)
 	case e.ownAddress(port, addr) != nil:
-	case count(e.own, func(a *ownAddress) bool { return a.port == port }) >= limit:
+		if e.ownAddress(port, addr).isSubscription() {
+			return fmt.Errorf("%v is an anycast address of this host", addr)
+		}
+	case count(e.own, func(a *ownAddress) bool { return a.port == port && !a.isSubscription() }) >= limit:
 		return fmt.Errorf("the port has %d addresses already", limit)
 	default:
 		e.addOwn(port, addr)
@@ -106,7 +124,7 @@ func (e *Engine) AddAddress(port int, addr netip.Addr) error {
 // RemoveAddress has a host end the registrations of an address.
 func (e *Engine) RemoveAddress(addr netip.Addr) {
 	for _, a := range slices.Clone(e.own) {
-		if e.cfg.Role == RoleHost && !e.stopped && a.addr == addr && !e.isSource(a) {
+		if e.cfg.Role == RoleHost && !e.stopped && a.addr == addr && !e.isSource(a) && !a.isSubscription() {
 			e.removeOwn(a, "it was removed")
 		}
 	}
@@ -182,7 +200,7 @@ func (e *Engine) reconcile() {
 		}
 	}
 	for _, a := range e.own {
-		routed := slices.ContainsFunc(a.leases, func(l *lease) bool { return l.routed })
+		routed := !a.isSubscription() && slices.ContainsFunc(a.leases, func(l *lease) bool { return l.routed })
 		e.setUp(a, routed, pick(a.refusal == nd.StatusSuccess, "no router has a route to it", a.refusal.String()))
 	}
 }
@@ -220,6 +238,8 @@ func (e *Engine) wants(a *ownAddress, r *router) bool {
 		return a.port == r.link.Port && slices.ContainsFunc(e.own, func(other *ownAddress) bool {
 			return !e.isSource(other) && other.leaseAt(r) != nil
 		})
+	case a.isSubscription():
+		return e.wantsSubscription(a, r)
 	case e.cfg.Role == RoleHost:
 		return r.chosen && a.port == r.link.Port
 	}
@@ -267,7 +287,7 @@ func (e *Engine) beginTransaction(a *ownAddress) {
 // renew refreshes an address, or tries again after a failure.
 func (e *Engine) renew(a *ownAddress) {
 	for _, l := range a.leases {
-		if r := l.router; e.cfg.Role == RoleHost && a.failures > 0 && !l.current && r.failed {
+		if r := l.router; e.cfg.Role == RoleHost && !a.isSubscription() && a.failures > 0 && !l.current && r.failed {
 			e.tryAnother(r, !r.serving)
 		}
 	}

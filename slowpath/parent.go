@@ -163,6 +163,7 @@ func (d *dodag) setParent(c *candidate) {
 	if old := d.parent; old != c {
 		d.parent = c
 		d.e.parentChanged(old)
+		d.moveGroups(old)
 	}
 }
 
@@ -172,7 +173,7 @@ func (d *dodag) greet(c *candidate) {
 	d.solicitation.Stop()
 	d.memory.Stop()
 	d.solicitations = 0
-	d.quietly(func() { d.rib.RemoveChild(c.link) })
+	d.quietly(func() { d.removeChild(c.link) })
 	if now >= c.confirmedUntil {
 		c.probe()
 	}
@@ -199,6 +200,9 @@ func (d *dodag) detach() {
 	d.renewal.Stop()
 	d.toParent.clear()
 	d.quietly(d.rib.Clear)
+	for _, child := range slices.Collect(d.rib.Children()) {
+		d.dropChildGroups(child.Link, everyOrigin)
+	}
 	d.trickle.Inconsistent()
 	for _, c := range d.candidates {
 		c.rank = rpl.InfiniteRank
@@ -236,7 +240,7 @@ func (d *dodag) portChanged(p *port) {
 			d.e.clock.Within(&d.solicitation, d.e.backoff(0), d.solicit)
 		}
 		d.trickle.Inconsistent()
-		if d.isRouter() && d.mop.Storing() {
+		if d.isRouter() && (d.mop.Storing() || d.hasTree()) {
 			d.incrementDTSN() // Its children may not have noticed.
 		}
 		return
@@ -244,7 +248,7 @@ func (d *dodag) portChanged(p *port) {
 	if d.member {
 		for _, child := range slices.Collect(d.rib.Children()) {
 			if child.Link.Port == p.index {
-				d.rib.RemoveChild(child.Link)
+				d.removeChild(child.Link)
 			}
 		}
 	}

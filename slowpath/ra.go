@@ -2,7 +2,6 @@ package slowpath
 
 import (
 	"cmp"
-	"fmt"
 	"math"
 	"net/netip"
 	"slices"
@@ -10,7 +9,6 @@ import (
 
 	"rplfwd/internal/wire/lowpan"
 	"rplfwd/internal/wire/nd"
-	"rplfwd/slowpath/internal/lollipop"
 	"rplfwd/slowpath/internal/timer"
 )
 
@@ -97,6 +95,9 @@ func (e *Engine) ra(p *port) *nd.RA {
 	if e.registry != nil {
 		ra.Capabilities |= nd.CapBorderRouter
 	}
+	if e.takesSubscriptions() {
+		ra.Capabilities |= nd.CapMulticast
+	}
 	for _, d := range e.dodags {
 		if !d.serves() {
 			continue
@@ -129,7 +130,8 @@ func (e *Engine) ra(p *port) *nd.RA {
 
 // receiveRS answers by unicast (RFC 6775 §6.3). There are no periodic RAs: a node
 // solicits again before its router's lifetime ends.
-func (e *Engine) receiveRS(m *envelope, _ *nd.RS) verdict {
+func (e *Engine) receiveRS(m *envelope, rs *nd.RS) verdict {
+	e.noteUptime(m, rs.Uptime)
 	p := e.ports[m.link.Port]
 	switch {
 	case !e.cfg.Role.routes():
@@ -157,6 +159,7 @@ func (e *Engine) announce() {
 	for _, p := range e.meshPorts() {
 		p.announcements = maxInitialRAs
 		e.announceOn(p, 0)
+		e.startQueries(p)
 	}
 }
 
@@ -180,41 +183,4 @@ func (e *Engine) sendFinalRA() {
 
 func finalRA(p *port) *nd.RA {
 	return &nd.RA{SourceLinkAddr: p.Addr, Capabilities: nd.CapRouter | nd.CapRoutingRegistrar | nd.CapEARO}
-}
-
-// A series of Registration Refresh Requests, by the defaults of RFC 9685 §7.3.
-const (
-	refreshFirstTID = 252
-	refreshSeries   = 4
-	refreshInterval = time.Second
-	refreshPeriod   = 10 * time.Second
-)
-
-// startRefreshRequests tells the neighbours that this router has no bindings.
-func (e *Engine) startRefreshRequests() {
-	e.refreshTID = refreshFirstTID
-	e.clock.After(&e.refreshTimer, 0, func() { e.sendRefreshRequest(refreshSeries) })
-}
-
-// RequestRefresh asks the neighbours of a root or router to register again.
-func (e *Engine) RequestRefresh() error {
-	switch {
-	case e.stopped:
-		return errStopped
-	case !e.cfg.Role.routes():
-		return fmt.Errorf("a %v takes no registrations", e.cfg.Role)
-	}
-	e.sendRefreshRequest(refreshSeries)
-	return nil
-}
-
-func (e *Engine) sendRefreshRequest(left int) {
-	earo := &nd.EARO{Status: nd.StatusRefreshRequest, HasTID: true, TID: e.refreshTID, ROVR: e.rovr}
-	e.refreshTID = lollipop.Next(e.refreshTID)
-	for _, p := range e.meshPorts() {
-		e.multicast(p, allNodes, &nd.NA{Router: true, Target: p.linkLocal, EARO: earo})
-	}
-	if left > 1 {
-		e.clock.After(&e.refreshTimer, refreshInterval, func() { e.sendRefreshRequest(left - 1) })
-	}
 }

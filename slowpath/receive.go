@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"rplfwd/internal/wire"
+	"rplfwd/internal/wire/mld"
 	"rplfwd/internal/wire/nd"
 	"rplfwd/internal/wire/rpl"
 	"rplfwd/tables"
@@ -28,6 +29,7 @@ const (
 	unexpected      verdict = "unexpected"
 	tableFull       verdict = "table full"
 	contested       verdict = "address is being checked"
+	notHeeded       verdict = "not served by MLD"
 )
 
 // An envelope is what the headers say of a received message.
@@ -85,8 +87,10 @@ func (e *Engine) trust(m *envelope, knownLeaf bool) verdict {
 		return portIsDown
 	case !m.link.Addr.IsValid():
 		return malformed
-	case (isDuplicateCheck || kind == rpl.Type) && (knownLeaf || e.isLeaf(m.link)):
+	case (isDuplicateCheck || kind == rpl.Type || kind == mld.TypeQuery) && (knownLeaf || e.isLeaf(m.link)):
 		return fromLeaf
+	case kind >= mld.TypeQuery && kind <= mld.TypeDone || kind == mld.TypeReport:
+		return pick(m.isLocal() && m.hopLimit == mld.HopLimit, taken, notOnLink) // RFC 9777 §5
 	case !isDuplicateCheck && kind != rpl.Type && (m.hopLimit != linkHopLimit || m.tunnelled):
 		return notOnLink // RFC 4861 §6.1, §7.1
 	}
@@ -111,6 +115,10 @@ func (e *Engine) dispatch(m *envelope) verdict {
 		return handle(m, nd.ParseDAR, e.receiveDAR)
 	case nd.TypeDAC:
 		return handle(m, nd.ParseDAC, e.receiveDAC)
+	case mld.TypeQuery:
+		return handle(m, mld.ParseQuery, e.receiveQuery)
+	case mld.TypeReport, mld.TypeReportV1, mld.TypeDone:
+		return handle(m, mld.ParseReport, e.receiveReport)
 	case rpl.Type:
 		return e.dispatchRPL(m)
 	}

@@ -5,7 +5,6 @@ import (
 
 	"rplfwd/internal/wire"
 	"rplfwd/internal/wire/nd"
-	"rplfwd/slowpath/internal/lollipop"
 )
 
 // receiveRegistration is the 6LR's part of RFC 8505 §5, as far as it can be
@@ -24,12 +23,15 @@ func (e *Engine) receiveRegistration(m *envelope, ns *nd.NS) verdict {
 		r.bindingKey = keyFor(m.src, m.link.Port)
 		r.earo = nd.EARO{Lifetime: r.earo.Lifetime, ROVR: r.earo.ROVR}
 	}
+	if r.isSubscription() {
+		r.bindingKey = r.subscriptionKey()
+	}
 	b := e.binding(r.bindingKey)
 	if b != nil && b.earo.ROVR != r.earo.ROVR && b.state == tentative {
 		return contested // RFC 6775 §8.2
 	}
 	status := nd.StatusNeighborCacheFull
-	if e.charge(m.link) {
+	if e.charge(r) {
 		status = e.screen(r, b)
 	}
 	if b != nil && b.earo.ROVR != r.earo.ROVR && status == nd.StatusSuccess {
@@ -39,7 +41,7 @@ func (e *Engine) receiveRegistration(m *envelope, ns *nd.NS) verdict {
 		b = nil
 	}
 	switch {
-	case status != nd.StatusSuccess || b == nil && r.earo.Lifetime == 0:
+	case status != nd.StatusSuccess || b == nil && r.earo.Lifetime == 0 || r.addr == allNodes: // which is implied (RFC 9685 §7.3)
 		e.answer(r, outcome{status: status, solicited: true})
 		if status == nd.StatusNeighborCacheFull && r.isLeaf() && !e.serves() {
 			e.sendTo(r.from, finalRA(e.ports[m.link.Port])) // It has missed the one to all.
@@ -79,15 +81,17 @@ func (e *Engine) screen(r *registration, b *binding) nd.Status {
 		return status
 	}
 	switch {
-	case r.earo.Kind != nd.KindUnicast || r.addr.IsMulticast():
+	case !fits(r.earo.Kind, r.addr):
 		return nd.StatusInvalidRegistration
-	case e.owns(port, r.addr) || e.findDODAG(func(d *dodag) bool { return d.member && d.id == r.addr }) != nil:
+	case r.isSubscription():
+		return e.screenSubscription(r, b)
+	case e.isReserved(port, r.addr):
 		return nd.StatusDuplicateAddress
 	case b != nil && b.earo.ROVR != r.earo.ROVR:
 		if b.state == registered {
 			return nd.StatusDuplicateAddress
 		}
-	case b != nil && b.earo.HasTID && (!r.earo.HasTID || lollipop.Older(r.earo.TID, b.earo.TID)):
+	case b != nil && b.isNewerThan(r):
 		return nd.StatusMoved
 	}
 	if r.earo.Lifetime == 0 {
@@ -99,8 +103,8 @@ func (e *Engine) screen(r *registration, b *binding) nd.Status {
 
 	limits := &e.cfg.Limits
 	switch {
-	case b == nil && e.bindings.Len() >= limits.Registrations,
-		(b == nil || b.from.link != r.from.link) && e.clients[r.from.link].bindings >= limits.AddressesPerNeighbor:
+	case b == nil && e.bindings.Len()-e.subscriptions >= limits.Registrations,
+		(b == nil || b.from.link != r.from.link) && e.clients[r.from.link].addresses >= limits.AddressesPerNeighbor:
 		return nd.StatusNeighborCacheFull
 	case linkLocal:
 		return nd.StatusSuccess

@@ -18,7 +18,7 @@ func (e *Engine) receiveDAR(m *envelope, dar *nd.DAR) verdict {
 	switch {
 	case e.cfg.Role != RoleRegistrar && (e.cfg.Role != RoleRoot || d == nil):
 		return notForRole
-	case !isRoutable(m.src) || !isRoutable(m.dst) || dar.Kind == nd.KindUnicast && !isRoutable(dar.Address):
+	case !isRoutable(m.src) || !isRoutable(m.dst) || !isRoutable(dar.Address) && !dar.Address.IsMulticast():
 		return malformed
 	case m.src == e.cfg.Registrar:
 		return unexpected
@@ -44,9 +44,11 @@ func (e *Engine) receiveDAR(m *envelope, dar *nd.DAR) verdict {
 // register decides a registration that a router has reported.
 func (e *Engine) register(dar *nd.DAR, router netip.Addr) nd.Status {
 	switch {
-	case dar.Kind != nd.KindUnicast:
+	case !fits(dar.Kind, dar.Address):
 		return nd.StatusInvalidRegistration
-	case e.dodagAt(dar.Address) != nil || dar.Address == e.registrarAddr:
+	case dar.Kind != nd.KindUnicast:
+		return e.registerSubscription(dar, router)
+	case e.dodagAt(dar.Address) != nil || dar.Address == e.registrarAddr, e.subscribers.Has(dar.Address) || e.protected[dar.Address].IsValid():
 		return nd.StatusDuplicateAddress
 	}
 	status, movedFrom := e.registry.Register(dar, router)
@@ -56,6 +58,29 @@ func (e *Engine) register(dar *nd.DAR, router netip.Addr) nd.Status {
 				e.sendDAC(movedFrom, verdictOn(&entry, nd.StatusMoved))
 			}
 		})
+	}
+	return status
+}
+
+// registerSubscription is RFC 9685 §7.3 and §9. No refusal is "Duplicate Address",
+// which a router must ignore (§13).
+func (e *Engine) registerSubscription(dar *nd.DAR, router netip.Addr) nd.Status {
+	addr := dar.Address
+	owner, owned := e.registry.Lookup(addr)
+	switch rovr, protected := e.protected[addr]; {
+	case owned && !owner.Released || e.dodagAt(addr) != nil || addr == e.registrarAddr:
+		return nd.StatusInvalidRegistration
+	case protected && dar.ROVR != rovr:
+		return nd.StatusValidationFailed
+	case protected && !dar.Validated:
+		return nd.StatusValidationRequested
+	case protected:
+		return e.subscribers.Share(dar, router)
+	}
+	status, movedFrom := e.subscribers.Subscribe(dar, router)
+	if dac := dar.Reply(nd.StatusMoved); movedFrom.IsValid() {
+		dac.Lifetime = 0
+		e.postpone(func() { e.sendDAC(movedFrom, &dac) })
 	}
 	return status
 }

@@ -69,7 +69,7 @@ func newRig(t *testing.T) *rig { return &rig{T: t} }
 
 // add makes station n, whose addresses end in ff:fe00:n, in range of some others.
 func (r *rig) add(name string, role slowpath.Role, near ...*station) *station {
-	s := &station{rig: r, name: name, ports: map[*station]int{}, limits: tables.Limits{Routes: 512, Paths: 128, Neighbors: 512}}
+	s := &station{rig: r, name: name, ports: map[*station]int{}, limits: tables.Limits{Routes: 512, Paths: 128, Neighbors: 512, Groups: 128, Members: 512}}
 	n := len(r.stations) + 1
 	s.mac = wire.LinkAddrFrom6([6]byte{2, 0, 0, 0, byte(n >> 8), byte(n)})
 	s.linkLocal, s.addr = wire.LinkLocal(s.mac), wire.WithIID(meshPrefix, s.mac)
@@ -157,6 +157,10 @@ func (s *station) Notify(n slowpath.Notice) { s.notices = append(s.notices, n) }
 
 func (s *station) Send(p slowpath.Packet) {
 	ip, ok := wire.ParseIPv6(p.Data)
+	if ok && ip.NextHeader() == wire.ProtoHopByHop { // which the fast path takes off
+		ip = wire.ICMPPacket(ip.Src().Netip(), ip.Dst().Netip(), ip.HopLimit(), ip.Payload()[wire.ExtensionUnit:])
+		p.Data = ip
+	}
 	if !ok || len(ip) > wire.MinMTU || wire.Checksum(ip.Src(), ip.Dst(), wire.ProtoICMP, ip.Payload()) != 0 {
 		s.rig.Errorf("%s sends the bad packet %x", s.name, p.Data)
 		return
@@ -256,6 +260,7 @@ func (s *station) tell(to *station, m message) {
 
 var kinds = map[[2]byte]string{
 	{nd.TypeRS}: "RS", {nd.TypeRA}: "RA", {nd.TypeNS}: "NS", {nd.TypeNA}: "NA", {nd.TypeDAR}: "EDAR", {nd.TypeDAC}: "EDAC",
+	{130}: "query", {143}: "report",
 	{rpl.Type, 0}: "DIS", {rpl.Type, 1}: "DIO", {rpl.Type, 2}: "DAO", {rpl.Type, 3}: "DAO-ACK", {rpl.Type, 7}: "DCO", {rpl.Type, 8}: "DCO-ACK",
 }
 

@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"rplfwd/internal/wire/nd"
-	"rplfwd/slowpath/internal/lollipop"
 	"rplfwd/slowpath/internal/timer"
 )
 
@@ -14,10 +13,11 @@ import (
 // offers routing, and for a RPL node a parent.
 type router struct {
 	watch
-	chosen   bool // the node's addresses are to be registered there
-	chosenAt time.Duration
-	capable  bool // its RA says that it takes an EARO
-	serving  bool // it has a route to one of a host's addresses
+	chosen      bool // the node's addresses are to be registered there
+	chosenAt    time.Duration
+	capable     bool // its RA says that it takes an EARO
+	serving     bool // it has a route to one of a host's addresses
+	takesGroups bool // its RA has the X flag
 
 	prefixes []nd.PrefixInfo // of its latest RA, for a host
 	heardAt  time.Duration   // when that came
@@ -29,9 +29,8 @@ type router struct {
 	solicitation  timer.Timer
 	solicitations int
 
-	// The series of Registration Refresh Requests that was last acted on.
-	refreshTID   uint8
-	refreshUntil time.Duration
+	series series
+	heard  peerState
 }
 
 func (e *Engine) router(p peer) *router {
@@ -42,7 +41,7 @@ func (e *Engine) router(p peer) *router {
 }
 
 func (e *Engine) addRouter(p peer) *router {
-	r := &router{watch: watch{e: e, peer: p}}
+	r := &router{watch: watch{e: e, peer: p}, heard: peerState{since: e.clock.Now()}}
 	r.report = func(reachable bool, _ int) {
 		if !reachable {
 			e.forgetRouter(r)
@@ -173,7 +172,9 @@ func (e *Engine) receiveRA(m *envelope, ra *nd.RA) verdict {
 		e.forgetRouter(r)
 		return taken
 	}
+	e.noteUptime(m, ra.Uptime)
 	r.capable = ra.RouterLifetime > 0 && ra.Capabilities.Has(nd.CapEARO)
+	r.takesGroups = ra.Capabilities.Has(nd.CapMulticast)
 	if lifetime := time.Duration(ra.RouterLifetime) * time.Second; lifetime > 0 {
 		r.solicitations = 0
 		e.clock.After(&r.solicitation, e.between(lifetime/2, lifetime*2/3), func() { e.solicitRouter(r) })
@@ -209,6 +210,7 @@ func (e *Engine) chooseRouters() {
 				e.solicitRouter(r) // for its prefixes
 			}
 		}
+		e.chooseSubscriber(p)
 	}
 }
 
@@ -241,33 +243,6 @@ func (e *Engine) tryAnother(r *router, despair bool) {
 		e.choose(spare, true)
 		e.solicitRouter(spare) // for its prefixes
 	}
-}
-
-// receiveRefreshRequest acts once on each series (RFC 9685 §7.3).
-func (e *Engine) receiveRefreshRequest(r *router, tid uint8) {
-	now := e.clock.Now()
-	for next, i := r.refreshTID, 0; i < refreshSeries && now < r.refreshUntil; next, i = lollipop.Next(next), i+1 {
-		if tid == next {
-			return
-		}
-	}
-	r.refreshTID, r.refreshUntil = tid, now+refreshPeriod
-	restarted := tid >= refreshFirstTID
-	if restarted && now-r.chosenAt <= time.Duration(tid-refreshFirstTID)*refreshInterval {
-		return // The node came after the restart, and has lost nothing.
-	}
-	for _, a := range e.own {
-		if l := a.leaseAt(r); l != nil {
-			a.stale = true
-			l.held = l.held && !a.addr.IsLinkLocalUnicast() // The others must wait for it again.
-		}
-	}
-	for _, d := range e.dodags {
-		if restarted && d.parent != nil && d.parent.peer == r.peer {
-			d.advertiseAll() // The parent has lost its routes too.
-		}
-	}
-	e.reconcileSoon()
 }
 
 func count[T any](list []T, match func(T) bool) (n int) {

@@ -32,7 +32,7 @@ func (d *dodag) ChildChanged(child rib.Via, present bool) {
 	}
 	w := &watch{e: d.e, peer: peer{child.Addr, child.Link}, report: func(reachable bool, _ int) {
 		if !reachable {
-			d.rib.RemoveChild(child.Link)
+			d.removeChild(child.Link)
 			d.incrementDTSN() // in case it is there after all
 		}
 	}}
@@ -61,7 +61,14 @@ func (e *Engine) ForwardingError(instance uint8, child tables.Link, addr netip.A
 		return
 	}
 	for bits := hostBits; bits > 0; bits-- {
-		if route, ok := d.rib.Lookup(netip.PrefixFrom(addr, bits).Masked()); ok {
+		target := netip.PrefixFrom(addr, bits).Masked()
+		if g := d.group(target); g != nil && len(g.origins) > 0 {
+			d.dropChildGroups(child, func(o *origin) bool { return o.g == g })
+			// Its DAO may have overtaken the packet.
+			e.clock.Within(&d.recall, e.cfg.Timers.Probe, d.incrementDTSN)
+			return
+		}
+		if route, ok := d.rib.Lookup(target); ok {
 			if route.Via.Link == child {
 				d.dropTransit(route)
 				// A DAO may have overtaken the packet, and nothing else would bring

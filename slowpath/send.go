@@ -25,6 +25,7 @@ type message interface{ Append([]byte) []byte }
 // sendTo sends to a neighbour, from the port's link-local address.
 func (e *Engine) sendTo(to peer, msg message) {
 	if p := e.ports[to.link.Port]; p.up {
+		e.addUptime(to, msg)
 		e.send(Packet{Way: OnLink, Link: to.link}, p.linkLocal, to.addr, linkHopLimit, msg)
 	}
 }

@@ -5,6 +5,7 @@ import (
 
 	"rplfwd/internal/wire/nd"
 	"rplfwd/slowpath/internal/objective"
+	"rplfwd/slowpath/internal/registry"
 	"rplfwd/slowpath/internal/rib"
 	"rplfwd/slowpath/internal/slab"
 )
@@ -12,7 +13,8 @@ import (
 // Status sums the Engine up.
 func (e *Engine) Status() Status {
 	s := Status{
-		Role: e.cfg.Role, Ready: !e.stopped, Routes: e.routeCount(), Registrations: e.bindings.Len(), Neighbors: e.neighbors.Len(),
+		Role: e.cfg.Role, Ready: !e.stopped, Routes: e.routeCount(), Registrations: e.bindings.Len() - e.subscriptions,
+		Neighbors: e.neighbors.Len(), Groups: e.groupCount(), Members: e.origins.Len(), Subscriptions: e.subscriptions,
 	}
 	for _, d := range slices.Backward(e.dodags) {
 		if s.Ready = s.Ready && d.joined() && d.reachable; d.member {
@@ -39,6 +41,7 @@ func (e *Engine) DODAGs() (all []DODAG) {
 			g.Reachable, g.ID, g.Address, g.Prefix = d.reachable, d.id, d.address, d.prefix()
 			g.Version, g.Rank, g.MOP, g.DTSN, g.Objective = d.version, uint16(d.rank), uint8(d.mop), d.dtsn, Objective(d.config.OCP)
 			g.Compression, g.Proxy, g.RPIType = d.compresses(), d.proxies(), d.rpiType()
+			g.Multicast = multicastModeNames[d.multicastMode()]
 		}
 		if d.parent != nil {
 			g.Parent, g.ParentLink = d.parentAddress, d.parent.link
@@ -71,7 +74,9 @@ func (e *Engine) Neighbors() (all []Neighbor) {
 			all = append(all, Neighbor{r.addr, r.link, "router", r.state()})
 		}
 	}
-	isBound := func(b *binding) bool { return b != nil && b.dodag != nil && b.state == registered }
+	isBound := func(b *binding) bool {
+		return b != nil && b.dodag != nil && b.state == registered && !b.isSubscription()
+	}
 	for id := range e.bindings.After(0) {
 		if b := *e.bindings.Value(id); isBound(b) {
 			all = append(all, Neighbor{b.addr, b.from.link, pick(b.isLeaf(), "leaf", "node"), "reachable"})
@@ -122,27 +127,34 @@ func (e *Engine) Routes(from Cursor, limit int) (page []Route, next Cursor) {
 func (e *Engine) Registrations(from Cursor, limit int) (page []Registration, next Cursor) {
 	const bindingTable, registryTable = 0, 1
 	if from == 0 {
-		page = e.ownRegistrations()
+		page = e.ownRegistrations(false)
 	}
 	if after, ok := from.start(bindingTable); ok {
 		for id := range e.bindings.After(after) {
-			if page = append(page, (*e.bindings.Value(id)).describe()); len(page) >= limit {
+			b := *e.bindings.Value(id)
+			if b.isSubscription() {
+				continue
+			}
+			if page = append(page, b.describe()); len(page) >= limit {
 				return page, cursorAt(bindingTable, id)
 			}
 		}
 	}
 	if after, ok := from.start(registryTable); ok && e.registry != nil {
 		for id, entry := range e.registry.After(after) {
-			page = append(page, Registration{
-				Kind: "registry", Address: entry.Address, ROVR: entry.ROVR.String(), TID: entry.TID, Lifetime: entry.Lifetime,
-				State: pick(entry.Released, "released", "registered"), Validated: entry.Validated, Router: entry.Reporter,
-			})
-			if len(page) >= limit {
+			if page = append(page, describeEntry(&entry)); len(page) >= limit {
 				return page, cursorAt(registryTable, id)
 			}
 		}
 	}
 	return page, 0
+}
+
+func describeEntry(entry *registry.Entry) Registration {
+	return Registration{
+		Kind: "registry", Address: entry.Address, ROVR: entry.ROVR.String(), TID: entry.TID, Lifetime: entry.Lifetime,
+		State: pick(entry.Released, "released", "registered"), Validated: entry.Validated, Router: entry.Reporter,
+	}
 }
 
 func (b *binding) describe() Registration {
@@ -156,15 +168,18 @@ func (b *binding) describe() Registration {
 	return r
 }
 
-func (e *Engine) ownRegistrations() (all []Registration) {
+func (e *Engine) ownRegistrations(subscriptions bool) (all []Registration) {
 	for _, a := range e.own {
-		row := Registration{Kind: "own", Address: a.addr, ROVR: e.rovr.String(), TID: a.tid, State: "waiting"}
+		if a.isSubscription() != subscriptions {
+			continue
+		}
+		row := Registration{Kind: "own", Address: a.addr, ROVR: a.rovr.String(), TID: a.tid, State: "waiting"}
 		if len(a.leases) == 0 && !e.isSource(a) {
 			all = append(all, row)
 		}
 		for _, l := range a.leases {
 			row.Link, row.Router, row.Lifetime, row.Routed = l.router.link, l.router.addr, l.expiry.Left(), l.routed
-			row.Validated = l.held && e.identity != nil
+			row.Validated = l.held && a.identity != nil
 			switch {
 			case l.held:
 				row.State = "registered"

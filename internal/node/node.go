@@ -145,6 +145,13 @@ func (n *Node) Counters() *tables.Counters {
 	return counters
 }
 
+// Watch is fastpath.Forwarder.Watch for the Node's own Forwarder. Any goroutine may call it.
+func (n *Node) Watch(seen func(tables.Sighting)) {
+	if n.forwarder != nil {
+		n.forwarder.Watch(seen)
+	}
+}
+
 func (n *Node) drain() {
 	for len(n.events)+len(n.resolved) > 0 {
 		events, resolved := n.events, n.resolved

@@ -20,6 +20,9 @@ func Next(s uint8) uint8 {
 	return s + 1
 }
 
+// IsStraight reports whether s is on the stick, where a counter is only after a reboot.
+func IsStraight(s uint8) bool { return s >= circle }
+
 // Older reports whether a came before b. Values too far apart to compare are
 // older in neither order, so a caller that ignores only older messages gives
 // precedence to the one heard last, as rule 4 asks.

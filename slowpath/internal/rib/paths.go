@@ -25,6 +25,7 @@ type hop struct {
 	Via
 	id    slab.ID
 	refs  int
+	holds int           // of those, by Hold
 	path  tables.PathID // none for this node itself
 	first tables.Link   // where the path leaves; zero while it is broken
 	depth int           // of a whole source route
@@ -80,6 +81,30 @@ func (r *RIB) release(h *hop) {
 		r.owner.ChildChanged(h.Via, false)
 	}
 	r.hops.Delete(h.id)
+}
+
+// Hold returns the path to a member of a group, which lasts until Release. It is not
+// for this node itself.
+func (r *RIB) Hold(via Via) (tables.PathID, error) {
+	h, err := r.acquire(via)
+	if err != nil {
+		return 0, err
+	}
+	h.holds++
+	return h.path, nil
+}
+
+// Release undoes Hold.
+func (r *RIB) Release(via Via) {
+	h := r.hop(r.hops.Find(via))
+	h.holds--
+	r.release(h)
+}
+
+// Carries reports whether any route names via.
+func (r *RIB) Carries(via Via) bool {
+	id := r.hops.Find(via)
+	return id != 0 && r.hop(id).refs > r.hop(id).holds
 }
 
 // switchTo points the tables' route for target at a new transit, in place of
@@ -226,7 +251,7 @@ func (r *RIB) PathThrough(parent, node netip.Addr, from tables.Link) (tables.Pat
 	return tables.Path{Instance: r.instance, Hops: hops, Link: h.first}, true
 }
 
-// Children yields the senders of the storing routes.
+// Children yields the senders of the storing routes, and the children that are held.
 func (r *RIB) Children() iter.Seq[Via] {
 	return func(yield func(Via) bool) {
 		for id := range r.hops.After(0) {
