@@ -1,5 +1,5 @@
-// Package bpf owns a node's state in the kernel: the XDP program, its maps and its
-// links. The program's source is in the folder xdp.
+// Package bpf owns a node's state in the kernel: the XDP program, its maps, links
+// and pins. The program's source is in the folder xdp.
 package bpf
 
 import (
@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
 
 	"rplfwd/tables"
@@ -29,10 +28,13 @@ type Datapath struct {
 	objects xdpObjects
 	memory  tables.Memory
 	grace   *gracePeriod
-	links   []link.Link
 
-	isNative map[int]bool // by device
-	fanOuts  []uint8
+	attached map[int]attachment // by device
+	pins     *Pins              // nil without any
+	waiting  bool               // for TakeOver
+
+	fanOuts     []uint8
+	nativePorts uint32 // as bits
 }
 
 // Load loads the program, with room for tables of the given limits.
@@ -41,7 +43,7 @@ func Load(limits tables.Limits) (*Datapath, error) {
 	if err != nil {
 		return nil, err
 	}
-	d := &Datapath{isNative: map[int]bool{}}
+	d := &Datapath{attached: map[int]attachment{}}
 	if err := d.load(size); err != nil {
 		d.Close()
 		var rejected *ebpf.VerifierError
@@ -62,7 +64,7 @@ func (d *Datapath) load(size int) error {
 	if err := spec.Assign(&parts); err != nil {
 		return err
 	}
-	parts.Tables.ValueSize = uint32(size)
+	parts.Tables.Name, parts.Tables.ValueSize = tablesName, uint32(size)
 	if err := parts.BlockSize.Set(uint32(size)); err != nil {
 		return err
 	}
@@ -88,23 +90,6 @@ func (d *Datapath) Memory() tables.Memory { return d.memory }
 
 // Program returns the program, for test runs.
 func (d *Datapath) Program() *ebpf.Program { return d.objects.Rplfwd }
-
-// Attach runs the program on a device of the calling thread's network namespace
-// until Close. The mode is "native", or "generic" where the driver refuses that.
-func (d *Datapath) Attach(ifindex int) (mode string, err error) {
-	options := link.XDPOptions{Program: d.Program(), Interface: ifindex, Flags: link.XDPDriverMode}
-	l, err := link.AttachXDP(options)
-	mode = "native"
-	if err != nil && !errors.Is(err, unix.EBUSY) && !errors.Is(err, unix.EEXIST) {
-		options.Flags, mode = link.XDPGenericMode, "generic"
-		l, err = link.AttachXDP(options)
-	}
-	if err != nil {
-		return "", fmt.Errorf("attaching the XDP program: %w", err)
-	}
-	d.links, d.isNative[ifindex] = append(d.links, l), mode == "native"
-	return mode, nil
-}
 
 // SetSocket names the AF_XDP socket that gets what the program hands over from one
 // queue of a port. Without one, those frames are lost.
@@ -149,11 +134,13 @@ func (d *Datapath) Counters() (*tables.Counters, error) {
 // goroutine may call it.
 func (d *Datapath) Synchronize() error { return d.grace.wait() }
 
-// Close detaches the program, and frees it and the memory.
+// Close detaches the program, and frees it and the memory. What is pinned stays.
 func (d *Datapath) Close() error {
 	var errs []error
-	for _, l := range d.links {
-		errs = append(errs, l.Close())
+	for ifindex, a := range d.attached {
+		if _, isInherited := d.inherited(ifindex); !isInherited {
+			errs = append(errs, a.link.Close())
+		}
 	}
 	if d.memory != nil {
 		errs = append(errs, unix.Munmap(d.memory))
@@ -161,6 +148,6 @@ func (d *Datapath) Close() error {
 	if d.grace != nil {
 		errs = append(errs, d.grace.close())
 	}
-	d.links, d.memory, d.grace = nil, nil, nil
+	d.attached, d.memory, d.grace = nil, nil, nil
 	return errors.Join(append(errs, d.objects.Close())...)
 }

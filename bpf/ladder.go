@@ -15,7 +15,7 @@ import (
 func (d *Datapath) SetPorts(ports []tables.Port) error {
 	var native uint32
 	for i, port := range ports {
-		if d.isNative[port.Ifindex] {
+		if d.attached[port.Ifindex].native {
 			native |= 1 << i
 		}
 		// An uplink's frames may share a batch with the clones for another VLAN.
@@ -29,7 +29,16 @@ func (d *Datapath) SetPorts(ports []tables.Port) error {
 	if err := d.buildLadders(ports); err != nil {
 		return fmt.Errorf("preparing multicast: %w", err)
 	}
-	return d.objects.NativePorts.Set(native)
+	d.nativePorts = native
+	return d.allowCloning()
+}
+
+// allowCloning does nothing before TakeOver.
+func (d *Datapath) allowCloning() error {
+	if d.waiting {
+		return nil
+	}
+	return d.objects.NativePorts.Set(d.nativePorts)
 }
 
 // A device is the kernel's struct bpf_devmap_val.
