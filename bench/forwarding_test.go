@@ -4,32 +4,15 @@ import (
 	"fmt"
 	"testing"
 
+	"rplfwd/fastpath"
 	"rplfwd/internal/closedloop"
 	"rplfwd/internal/lab/labtest"
 	"rplfwd/internal/need"
 )
 
-type namedFlow struct {
-	name string
-	closedloop.Flow
+func named(name string, f closedloop.Flow) closedloop.NamedFlow {
+	return closedloop.NamedFlow{Name: name, Flow: f}
 }
-
-func inBothForms(flows ...namedFlow) (all []namedFlow) {
-	for _, f := range flows {
-		compressed := f
-		compressed.Compress = true
-		all = append(all, namedFlow{f.name + "/plain", f.Flow}, namedFlow{f.name + "/6lorh", compressed.Flow})
-	}
-	return all
-}
-
-var unicastFlows = inBothForms(
-	namedFlow{"root-down", closedloop.Flow{}},
-	namedFlow{"root-up", closedloop.Flow{Up: true}},
-	namedFlow{"transit", closedloop.Flow{At: closedloop.Transit}},
-	namedFlow{"last-down", closedloop.Flow{At: closedloop.LastRouter}},
-	namedFlow{"last-up", closedloop.Flow{At: closedloop.LastRouter, Up: true}},
-)
 
 // opened closes a meter with its test.
 func opened[M closedloop.Meter](tb testing.TB, open func() (M, error)) M {
@@ -67,19 +50,19 @@ func compare(b *testing.B, subject closedloop.Meter, baselines ...baseline) {
 	for b.Loop() {
 		labtest.Must(b, race.Lap())
 	}
-	b.ReportMetric(1e9/race.Best[0], "ns/op")
-	b.ReportMetric(race.Best[0]/1e6, "Mpps")
+	b.ReportMetric(1e9/race.Rate(), "ns/op")
+	b.ReportMetric(race.Rate()/1e6, "Mpps")
 	for i, base := range baselines {
-		b.ReportMetric(race.Best[0]/race.Best[1+i], base.unit)
+		b.ReportMetric(race.Ratio(i), base.unit)
 	}
 	b.ReportAllocs()
 	b.ReportMetric(float64(race.Allocations/race.Frames), "allocs/op")
 	b.ReportMetric(float64(race.Bytes/race.Frames), "B/op")
 }
 
-func eachFlow(b *testing.B, flows []namedFlow, run func(*testing.B, closedloop.Flow)) {
+func eachFlow(b *testing.B, flows []closedloop.NamedFlow, run func(*testing.B, closedloop.Flow)) {
 	for _, f := range flows {
-		b.Run(f.name, func(b *testing.B) { run(b, f.Flow) })
+		b.Run(f.Name, func(b *testing.B) { run(b, f.Flow) })
 	}
 }
 
@@ -90,17 +73,17 @@ func BenchmarkBaseline(b *testing.B) {
 }
 
 func BenchmarkXDP(b *testing.B) {
-	eachFlow(b, unicastFlows, func(b *testing.B, f closedloop.Flow) { compare(b, router(b, f, closedloop.XDP), bareXDP, linux) })
+	eachFlow(b, closedloop.Unicast, func(b *testing.B, f closedloop.Flow) { compare(b, router(b, f, closedloop.XDP), bareXDP, linux) })
 }
 
 // BenchmarkGoLoop is the Go loop on AF_XDP sockets. On veth the kernel copies each frame
 // in and out.
 func BenchmarkGoLoop(b *testing.B) {
-	eachFlow(b, unicastFlows, func(b *testing.B, f closedloop.Flow) { compare(b, router(b, f, closedloop.GoLoop), bareAFXDP) })
+	eachFlow(b, closedloop.Unicast, func(b *testing.B, f closedloop.Flow) { compare(b, router(b, f, closedloop.GoLoop), bareAFXDP) })
 }
 
 func BenchmarkGoInMemory(b *testing.B) {
-	eachFlow(b, unicastFlows, func(b *testing.B, f closedloop.Flow) { compare(b, opened(b, f.InMemory), bareXDP) })
+	eachFlow(b, closedloop.Unicast, func(b *testing.B, f closedloop.Flow) { compare(b, opened(b, f.InMemory), bareXDP) })
 }
 
 // BenchmarkReplication counts copies. XDP makes at most 128 of a packet.
@@ -108,9 +91,9 @@ func BenchmarkReplication(b *testing.B) {
 	for _, fanOut := range []int{1, 8, 64, 1000} {
 		flow := closedloop.Flow{FanOut: fanOut}
 		if fanOut <= 128 {
-			eachFlow(b, inBothForms(namedFlow{fmt.Sprint("xdp/", fanOut), flow}), inXDP)
+			eachFlow(b, closedloop.InBothForms(named(fmt.Sprint("xdp/", fanOut), flow)), inXDP)
 		}
-		eachFlow(b, inBothForms(namedFlow{fmt.Sprint("go/", fanOut), flow}), func(b *testing.B, f closedloop.Flow) {
+		eachFlow(b, closedloop.InBothForms(named(fmt.Sprint("go/", fanOut), flow)), func(b *testing.B, f closedloop.Flow) {
 			compare(b, router(b, f, closedloop.GoLoop), bareXDP)
 		})
 	}
@@ -120,10 +103,11 @@ func inXDP(b *testing.B, f closedloop.Flow) { compare(b, router(b, f, closedloop
 
 // BenchmarkLeaves addresses them at random. Each router has about a hundred.
 func BenchmarkLeaves(b *testing.B) {
-	for _, size := range []struct{ leaves, routers int }{{1 << 10, 10}, {1 << 14, 160}, {1 << 17, 1250}, {1 << 20, 10_000}} {
-		flow := closedloop.Flow{Leaves: size.leaves, Routers: size.routers}
-		eachFlow(b, inBothForms(namedFlow{fmt.Sprint("xdp/", size.leaves), flow}), inXDP)
-		b.Run(fmt.Sprint("go-in-memory/", size.leaves), func(b *testing.B) { compare(b, opened(b, flow.InMemory), bareXDP) })
+	for _, flow := range []closedloop.Flow{
+		{Leaves: 1 << 10, Routers: 10}, {Leaves: 1 << 14, Routers: 160}, {Leaves: 1 << 17, Routers: 1250}, closedloop.MillionLeaves,
+	} {
+		eachFlow(b, closedloop.InBothForms(named(fmt.Sprint("xdp/", flow.Leaves), flow)), inXDP)
+		b.Run(fmt.Sprint("go-in-memory/", flow.Leaves), func(b *testing.B) { compare(b, opened(b, flow.InMemory), bareXDP) })
 	}
 }
 
@@ -138,7 +122,7 @@ func engineFor(f closedloop.Flow) (closedloop.Engine, string) {
 func BenchmarkDepth(b *testing.B) {
 	for _, hops := range []int{1, 2, 4, 8, 16, 32, 64} {
 		engine, name := engineFor(closedloop.Flow{Hops: hops})
-		eachFlow(b, inBothForms(namedFlow{fmt.Sprint(name, "/", hops), closedloop.Flow{Hops: hops}}), func(b *testing.B, f closedloop.Flow) {
+		eachFlow(b, closedloop.InBothForms(named(fmt.Sprint(name, "/", hops), closedloop.Flow{Hops: hops})), func(b *testing.B, f closedloop.Flow) {
 			compare(b, router(b, f, engine), bareXDP)
 		})
 	}
@@ -155,17 +139,49 @@ func BenchmarkFrameSize(b *testing.B) {
 // BenchmarkChurn forwards while 10,000 routes a second change. The reflector stops the
 // round at the first frame whose router is not its leaf's.
 func BenchmarkChurn(b *testing.B) {
-	for name, engine := range map[string]closedloop.Engine{"xdp": closedloop.XDP, "go": closedloop.GoLoop} {
-		b.Run(name, func(b *testing.B) {
-			churning := router(b, closedloop.Flow{}, engine)
-			churning.Churn(10_000)
-			compare(b, churning, baseline{"x-quiet", func() (*closedloop.Loop, error) {
-				quiet, err := closedloop.Flow{}.Open(engine)
-				return quiet.Loop, err
-			}})
-			b.ReportMetric(churning.ChangeRate(), "changes/s")
-		})
-	}
+	eachEngine(b, func(b *testing.B, engine closedloop.Engine) {
+		churning := router(b, closedloop.Flow{}, engine)
+		churning.Churn(10_000)
+		compare(b, churning, rootDown("x-quiet", engine))
+		b.ReportMetric(churning.ChangeRate(), "changes/s")
+	})
+}
+
+func eachEngine(b *testing.B, run func(*testing.B, closedloop.Engine)) {
+	b.Run("xdp", func(b *testing.B) { run(b, closedloop.XDP) })
+	b.Run("go", func(b *testing.B) { run(b, closedloop.GoLoop) })
+}
+
+func rootDown(unit string, engine closedloop.Engine) baseline {
+	return baseline{unit, func() (*closedloop.Loop, error) {
+		r, err := closedloop.Flow{}.Open(engine)
+		if err != nil {
+			return nil, err
+		}
+		return r.Loop, nil
+	}}
+}
+
+// BenchmarkTwoQueues runs two loops through the same ports, on two CPUs.
+func BenchmarkTwoQueues(b *testing.B) {
+	b.Run("bare-xdp", func(b *testing.B) {
+		compare(b, opened(b, closedloop.BareXDPOnTwoQueues), baseline{"x-one-queue", closedloop.BareXDP})
+	})
+	eachEngine(b, func(b *testing.B, engine closedloop.Engine) {
+		compare(b, router(b, closedloop.Flow{TwoQueues: true}, engine), rootDown("x-one-queue", engine))
+	})
+}
+
+func BenchmarkTuning(b *testing.B) {
+	eachFlow(b, tunedFlows, func(b *testing.B, f closedloop.Flow) {
+		compare(b, router(b, f, closedloop.GoLoop), rootDown("x-default", closedloop.GoLoop))
+	})
+}
+
+// A busy Worker would take the CPU from the other rounds, so BusyPoll is not among these.
+var tunedFlows = []closedloop.NamedFlow{
+	named("huge-pages", closedloop.Flow{Tuning: fastpath.Tuning{HugePages: true}}),
+	named("always-wake", closedloop.Flow{Tuning: fastpath.Tuning{AlwaysWake: true}}),
 }
 
 // BenchmarkLatency times the laps of a single frame, which include the reflector and both
@@ -179,6 +195,7 @@ func BenchmarkLatency(b *testing.B) {
 		{"linux-rh3", func(tb testing.TB) *closedloop.Loop { return opened(tb, linux.open) }},
 		{"xdp", func(tb testing.TB) *closedloop.Loop { return router(tb, closedloop.Flow{}, closedloop.XDP).Loop }},
 		{"go", func(tb testing.TB) *closedloop.Loop { return router(tb, closedloop.Flow{}, closedloop.GoLoop).Loop }},
+		{"go-busy-poll", func(tb testing.TB) *closedloop.Loop { return router(tb, busyPolling, closedloop.GoLoop).Loop }},
 	} {
 		b.Run(row.name, func(b *testing.B) {
 			p50, p99, err := row.open(b).Delays(max(b.N, 1000))
@@ -189,6 +206,8 @@ func BenchmarkLatency(b *testing.B) {
 		})
 	}
 }
+
+var busyPolling = closedloop.Flow{Tuning: fastpath.Tuning{BusyPoll: true}}
 
 // TestEveryLoopRuns keeps the benchmarks working. A round checks its own frames.
 func TestEveryLoopRuns(t *testing.T) {
@@ -204,13 +223,19 @@ func TestEveryLoopRuns(t *testing.T) {
 	for _, base := range []baseline{bareXDP, bareAFXDP, linux} {
 		run(base.unit, func(t *testing.T) closedloop.Meter { return opened(t, base.open) })
 	}
-	for _, f := range append(inBothForms(namedFlow{"multicast", closedloop.Flow{FanOut: 8}}), unicastFlows...) {
-		run("xdp/"+f.name, func(t *testing.T) closedloop.Meter { return router(t, f.Flow, closedloop.XDP) })
-		run("go/"+f.name, func(t *testing.T) closedloop.Meter { return router(t, f.Flow, closedloop.GoLoop) })
+	for _, f := range append(closedloop.InBothForms(named("multicast", closedloop.Flow{FanOut: 8})), closedloop.Unicast...) {
+		run("xdp/"+f.Name, func(t *testing.T) closedloop.Meter { return router(t, f.Flow, closedloop.XDP) })
+		run("go/"+f.Name, func(t *testing.T) closedloop.Meter { return router(t, f.Flow, closedloop.GoLoop) })
 		if f.FanOut == 0 {
-			run("memory/"+f.name, func(t *testing.T) closedloop.Meter { return opened(t, f.InMemory) })
+			run("memory/"+f.Name, func(t *testing.T) closedloop.Meter { return opened(t, f.InMemory) })
 		}
 	}
+	for _, f := range append(tunedFlows, named("busy-poll", busyPolling)) {
+		run(f.Name, func(t *testing.T) closedloop.Meter { return router(t, f.Flow, closedloop.GoLoop) })
+	}
+	run("warmed", func(t *testing.T) closedloop.Meter {
+		return opened(t, closedloop.Flow{Leaves: 1 << 15, Routers: 100}.InMemory)
+	})
 	run("deep", func(t *testing.T) closedloop.Meter { return router(t, closedloop.Flow{Hops: 64}, closedloop.Handover) })
 	run("churn", func(t *testing.T) closedloop.Meter {
 		r := router(t, closedloop.Flow{}, closedloop.XDP)

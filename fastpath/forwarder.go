@@ -36,6 +36,9 @@ type Forwarder struct {
 	}
 	counters tables.Counters
 
+	expected  [batchSize]wire.Addr
+	nExpected int
+
 	link    lowpan.Link
 	scratch lowpan.Scratch
 	route   [wire.MaxRouteLen]wire.Addr
@@ -74,6 +77,12 @@ func (f *Forwarder) Counters() *tables.Counters {
 // caller sends those with tables.ReasonForwarded; all else goes to the Sink.
 func (f *Forwarder) Forward(ifindex int, frames []Frame) {
 	f.beginBatch()
+	if f.mayWarm(uint32(ifindex)) {
+		for i := range frames {
+			f.expect(frames[i].Bytes())
+		}
+		f.warm()
+	}
 	var p packet
 	for i := range frames {
 		frame := &frames[i]

@@ -2,9 +2,12 @@ package fastpath
 
 import (
 	"fmt"
+	"runtime"
 	"slices"
 	"sync/atomic"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"rplfwd/internal/wire"
 	"rplfwd/internal/xsk"
@@ -26,25 +29,69 @@ type Worker struct {
 	sink      Sink
 	umem      *xsk.UMEM
 	ifindexes []int // of the UMEM's sockets
+	cpus      unix.CPUSet
 	stopped   atomic.Bool
+}
+
+// Tuning fits Workers to a NIC. The zero value suits most.
+type Tuning struct {
+	// CPUs pins the Worker of each queue to one of these, in turn.
+	CPUs []int
+
+	// BusyPoll makes a Worker run the driver itself, and never sleep.
+	BusyPoll bool
+
+	// AlwaysWake turns XDP_USE_NEED_WAKEUP off.
+	AlwaysWake bool
+
+	// HugePages takes the UMEM from the pool of huge pages, or else transparent ones.
+	HugePages bool
 }
 
 // NewWorker opens AF_XDP sockets in the calling thread's network namespace. sink
 // runs on the worker's goroutine and must not block. It is asked to Transmit only
 // on a port whose device is not among these.
 func NewWorker(t *tables.Tables, sink Sink, queue int, ifindexes []int) (*Worker, error) {
+	return Tuning{}.NewWorker(t, sink, queue, ifindexes)
+}
+
+// NewWorker is the function NewWorker, tuned.
+func (tuning Tuning) NewWorker(t *tables.Tables, sink Sink, queue int, ifindexes []int) (*Worker, error) {
+	cpus, err := tuning.cpusFor(queue)
+	if err != nil {
+		return nil, err
+	}
 	queues := make([]xsk.Queue, len(ifindexes))
 	for i, ifindex := range ifindexes {
 		queues[i] = xsk.Queue{Ifindex: ifindex, ID: queue}
 	}
-	umem, err := xsk.Open(xsk.Config{Headroom: Headroom, RingSize: ringSize}, queues...)
+	umem, err := xsk.Open(xsk.Config{
+		Headroom: Headroom, RingSize: ringSize,
+		BusyPoll: tuning.BusyPoll, AlwaysWake: tuning.AlwaysWake, HugePages: tuning.HugePages,
+	}, queues...)
 	if err != nil {
 		return nil, fmt.Errorf("queue %d: %w", queue, err)
 	}
-	w := &Worker{sink: sink, umem: umem, ifindexes: slices.Clone(ifindexes)}
+	w := &Worker{sink: sink, umem: umem, ifindexes: slices.Clone(ifindexes), cpus: cpus}
 	w.forwarder = w.newForwarder(t)
 	w.forwarder.backlog = &backlog{forwarder: w.newForwarder(t)}
 	return w, nil
+}
+
+func (tuning Tuning) cpusFor(queue int) (cpus unix.CPUSet, err error) {
+	if len(tuning.CPUs) == 0 {
+		return cpus, nil
+	}
+	cpu := tuning.CPUs[queue%len(tuning.CPUs)]
+	if err := unix.SchedGetaffinity(0, &cpus); err != nil {
+		return cpus, err
+	}
+	if cpu < 0 || !cpus.IsSet(cpu) {
+		return cpus, fmt.Errorf("queue %d: this process may not run on CPU %d", queue, cpu)
+	}
+	cpus.Zero()
+	cpus.Set(cpu)
+	return cpus, nil
 }
 
 // FD returns the socket of a device, for XDP to hand frames to, or -1.
@@ -84,8 +131,15 @@ func (w *Worker) RingLosses() (l Losses, err error) {
 	return l, nil
 }
 
-// Run handles frames until Stop is called, and sleeps while there are none.
+// Run handles frames until Stop is called, and sleeps while there are none. A pinned
+// Worker keeps the calling goroutine on its CPU for good.
 func (w *Worker) Run() error {
+	if w.cpus.Count() > 0 {
+		runtime.LockOSThread()
+		if err := unix.SchedSetaffinity(0, &w.cpus); err != nil {
+			return fmt.Errorf("pin the worker: %w", err)
+		}
+	}
 	start, batch, backlog := time.Now(), make([]xsk.Frame, batchSize), w.forwarder.backlog
 	defer backlog.abandon()
 	for !w.stopped.Load() {
@@ -121,6 +175,12 @@ func (w *Worker) Close() error { return w.umem.Close() }
 func (w *Worker) handle(ifindex uint32, frames []xsk.Frame) {
 	f := w.forwarder
 	f.beginBatch()
+	if f.mayWarm(ifindex) {
+		for _, frame := range frames {
+			f.expect(w.umem.Chunk(frame)[frame.Start:frame.End])
+		}
+		f.warm()
+	}
 	var p packet
 	for _, frame := range frames {
 		p = packet{Buffer: wire.Buffer{Mem: w.umem.Chunk(frame), Start: frame.Start, End: frame.End}}

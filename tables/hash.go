@@ -38,13 +38,43 @@ func (s *shared) probe(h uint64, i uint32) *bucket {
 
 // find returns key's value in the space want, else in the lowest of a set of
 // other spaces, else 0.
-func (s *shared) find(key wire.Addr, want, others uint32) (best uint32) {
+func (s *shared) find(key wire.Addr, want, others uint32) uint32 {
 	h := hash(key, s.seed)
+	b := s.probe(h, 0)
+	switch value, n := b.match(key); {
+	case n == 1 && value>>spaceShift == want:
+		return value
+	case n == 0 && atomic.LoadUint32(&b.Overflow) == 0:
+		return 0
+	}
+	return s.search(key, h, want, others)
+}
+
+// match counts the slots that hold a key, and returns the value if there is one. Which
+// slot that is cannot be predicted, so it takes no branch.
+func (b *bucket) match(key wire.Addr) (value, n uint32) {
+	for slot := range bucketSlots {
+		// The value comes first: it vouches for the key.
+		v := atomic.LoadUint32(&b.Values[slot])
+		k := b.keyAt(slot)
+		difference := (k.Hi ^ key.Hi) | (k.Lo ^ key.Lo)
+		same := uint32((difference - 1) &^ difference >> 63)
+		value, n = value|v&-same, n+same
+	}
+	return value, n
+}
+
+// keyAt reads a slot's key, which the writer may be filling in.
+func (b *bucket) keyAt(slot int) wire.Addr {
+	return wire.Addr{Hi: atomic.LoadUint64(&b.Keys[slot].Hi), Lo: atomic.LoadUint64(&b.Keys[slot].Lo)}
+}
+
+// search is find for the few keys that their first bucket does not settle.
+func (s *shared) search(key wire.Addr, h uint64, want, others uint32) (best uint32) {
 	others |= 1 << want
 	for i := range uint32(maxProbes) {
 		b := s.probe(h, i)
 		for slot := range bucketSlots {
-			// The value comes first: it vouches for the key.
 			v := atomic.LoadUint32(&b.Values[slot])
 			if others>>(v>>spaceShift)&1 == 0 || b.Keys[slot] != key {
 				continue
@@ -104,7 +134,8 @@ func (w *Writer) put(key wire.Addr, space, id uint32) error {
 			for passed := range i {
 				atomic.AddUint32(&w.probe(h, passed).Overflow, 1)
 			}
-			b.Keys[slot] = key
+			atomic.StoreUint64(&b.Keys[slot].Hi, key.Hi)
+			atomic.StoreUint64(&b.Keys[slot].Lo, key.Lo)
 			atomic.StoreUint32(&b.Values[slot], value)
 			return nil
 		}

@@ -29,8 +29,8 @@ INLINE int put_ethernet(struct xdp_md *ctx, struct packet *p, const struct port_
 	u8 *b = frame_at(ctx, 0, ETHERNET_LEN + VLAN_TAG_LEN);
 	if (!b)
 		return REASON_TRUNCATED;
-	*(u64 *)b = *(const u64 *)way->addr;
-	*(u64 *)(b + MAC_LEN) = *(const u64 *)port->addr;
+	*(u64 *)b = word_at(way->addr);
+	*(u64 *)(b + MAC_LEN) = word_at(port->addr);
 	if (port->vlan) {
 		put_be32(b + 2 * MAC_LEN, (u32)ETHERTYPE_VLAN << 16 | port->vlan);
 		put_be16(b + 2 * MAC_LEN + VLAN_TAG_LEN, ethertype);

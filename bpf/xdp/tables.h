@@ -95,37 +95,36 @@ INLINE u64 hash(u64 hi, u64 lo, u64 seed)
 	return h ^ h >> 32;
 }
 
-// key_after returns a slot's key by an address that depends on the slot's value.
-// The value vouches for the key, so it must be read first. BPF has no barrier for
-// that, but every processor keeps dependent loads in order.
-INLINE const struct addr *key_after(const struct addr *key, u64 value)
+// keys_after returns a bucket's keys by an address that depends on some of its values. A
+// value vouches for its key, so it must be read first. BPF has no barrier for that, but
+// every processor keeps dependent loads in order.
+INLINE const struct addr *keys_after(const struct bucket *b, u64 values)
 {
-	asm volatile("%0 &= 0" : "+r"(value));
-	return (const void *)key + value;
+	asm volatile("%0 &= 0" : "+r"(values));
+	return (const void *)b->keys + values;
 }
 
-// find returns a key's value in the space want, else in the lowest of a set of
-// other spaces, else 0.
-GLOBAL u32 find(u64 hi, u64 lo, u32 want, u32 others)
+INLINE const struct bucket *bucket_at(const struct directory *d, u32 position)
+{
+	return block_at(d, d->buckets + ((u64)position * d->n_buckets >> 32) * sizeof(struct bucket), sizeof(struct bucket));
+}
+
+// search is find for the few keys that their first bucket does not settle.
+GLOBAL u32 search(u64 hi, u64 lo, u32 want, u32 others, u64 h)
 {
 	const struct directory *d = block();
-	if (!d)
-		return 0;
-	u64 h = hash(hi, lo, d->seed);
 	const u32 golden_ratio = 0x9e3779b9;
 	u32 best = 0;
 	others |= 1 << want;
 #pragma nounroll
-	for (u32 i = 0; i < MAX_PROBES; i++) {
-		u32 position = h + i * (h >> 32 | 1) + i * i * golden_ratio;
-		u64 n = (u64)position * d->n_buckets >> 32;
-		const struct bucket *b = block_at(d, d->buckets + n * sizeof(*b), sizeof(*b));
+	for (u32 i = 0; d && i < MAX_PROBES; i++) {
+		const struct bucket *b = bucket_at(d, h + i * (h >> 32 | 1) + i * i * golden_ratio);
 		if (!b)
 			break;
 #pragma unroll
 		for (int slot = 0; slot < BUCKET_SLOTS; slot++) {
 			u32 v = READ_ONCE(b->values[slot]);
-			const struct addr *key = key_after(&b->keys[slot], v);
+			const struct addr *key = &keys_after(b, v)[slot];
 			if (key->lo != lo || key->hi != hi || !(others >> (v >> SPACE_SHIFT) & 1))
 				continue;
 			if (v >> SPACE_SHIFT == want)
@@ -137,6 +136,35 @@ GLOBAL u32 find(u64 hi, u64 lo, u32 want, u32 others)
 			break;
 	}
 	return best;
+}
+
+// find returns a key's value in the space want, else in the lowest of a set of other
+// spaces, else 0. Which slot holds a key cannot be predicted, so it takes no branch on that.
+GLOBAL u32 find(u64 hi, u64 lo, u32 want, u32 others)
+{
+	const struct directory *d = block();
+	if (!d)
+		return 0;
+	u64 h = hash(hi, lo, d->seed);
+	const struct bucket *b = bucket_at(d, h);
+	if (!b)
+		return 0;
+	// The sum of the matching values, below their number.
+	u64 matches = 0;
+#pragma unroll
+	for (int slot = 0; slot < BUCKET_SLOTS; slot++) {
+		u64 v = READ_ONCE(b->values[slot]);
+		const struct addr *key = &keys_after(b, v)[slot];
+		u64 difference = (key->hi ^ hi) | (key->lo ^ lo), negated = -difference;
+		OPAQUE(negated);
+		u64 differs = (__s64)(difference | negated) >> 63;
+		OPAQUE(differs);
+		v |= 1ull << 32;
+		matches += v ^ (v & differs);
+	}
+	if (likely(matches >> SPACE_SHIFT == ((1ull << 32 >> SPACE_SHIFT) | want)))
+		return matches;
+	return matches == 0 && READ_ONCE(b->overflow) == 0 ? 0 : search(hi, lo, want, others, h);
 }
 
 // find_prefix is find for the longest prefix of an address. A prefix's key is its
@@ -202,6 +230,20 @@ INLINE const struct instance_entry *instance_at(const struct snapshot *s, u64 sl
 	return &s->instances[slot % MAX_INSTANCES];
 }
 
+// The first slot is tried without a loop, since most nodes have no other.
+#define FIND_INSTANCE(in, s, condition) \
+	({ \
+		const struct instance_entry *in = (s)->instances; \
+		bool found_ = (condition) && in->valid; \
+		if (!found_ && unlikely((s)->n_instances > 1)) { \
+			_Pragma("nounroll") for (u64 i_ = 1; !found_ && i_ < MAX_INSTANCES; i_++) { \
+				in = instance_at(s, i_); \
+				found_ = in->valid && (condition); \
+			} \
+		} \
+		found_ ? in->slot % MAX_INSTANCES : NO_SLOT; \
+	})
+
 #define FOR_EACH_INSTANCE(in, s) \
 	_Pragma("nounroll") for (u64 i_ = 0; i_ < MAX_INSTANCES && i_ < (s)->n_instances; i_++) \
 		for (const struct instance_entry *in = instance_at(s, i_); in && in->valid; in = NULL)
@@ -211,32 +253,20 @@ enum { NO_SLOT = 0xff };
 // slot_of returns the slot of a RPLInstanceID, or NO_SLOT.
 INLINE u8 slot_of(const struct snapshot *s, u8 id)
 {
-	FOR_EACH_INSTANCE(in, s) {
-		if (in->id == id)
-			return in->slot;
-	}
-	return NO_SLOT;
+	return FIND_INSTANCE(in, s, in->id == id);
 }
 
 // slot_covering returns the first slot whose prefix holds an address, or NO_SLOT.
 INLINE u8 slot_covering(const struct snapshot *s, struct addr a)
 {
-	FOR_EACH_INSTANCE(in, s) {
-		if ((a.hi & in->mask.hi) == in->prefix.hi && (a.lo & in->mask.lo) == in->prefix.lo)
-			return in->slot;
-	}
-	return NO_SLOT;
+	return FIND_INSTANCE(in, s, (a.hi & in->mask.hi) == in->prefix.hi && (a.lo & in->mask.lo) == in->prefix.lo);
 }
 
 INLINE bool is_covered(const struct snapshot *s, struct addr a) { return slot_covering(s, a) != NO_SLOT; }
 
 INLINE bool is_own(const struct snapshot *s, struct addr a)
 {
-	FOR_EACH_INSTANCE(in, s) {
-		if (same(in->address, a))
-			return true;
-	}
-	return false;
+	return FIND_INSTANCE(in, s, same(in->address, a)) != NO_SLOT;
 }
 
 // find_way_out returns Linux's way to an address. For one of our prefix, only a

@@ -78,7 +78,8 @@ enum {
 // frame_at returns size bytes at an offset in the frame, or NULL.
 INLINE u8 *frame_at(struct xdp_md *ctx, u64 at, u64 size)
 {
-	OPAQUE(at);
+	if (!__builtin_constant_p(at))
+		OPAQUE(at);
 	u8 *b = (u8 *)(long)ctx->data + (at & 0x7fff);
 	u8 *end = b + size;
 	OPAQUE(end);
@@ -87,6 +88,9 @@ INLINE u8 *frame_at(struct xdp_md *ctx, u64 at, u64 size)
 	__builtin_assume(b != NULL);
 	return b;
 }
+
+// word_at keeps the compiler from splitting a load that it knows to be unaligned.
+INLINE u64 word_at(const u8 *b) { return *(const volatile u64 *)__builtin_assume_aligned(b, 8); }
 
 INLINE u16 be16(const u8 *b) { return __builtin_bswap16(*(const u16 *)b); }
 INLINE u32 be32(const u8 *b) { return __builtin_bswap32(*(const u32 *)b); }
@@ -117,7 +121,7 @@ INLINE u64 put_before(struct xdp_md *ctx, u64 end, u64 v, u64 n)
 }
 
 // read_mac returns an Ethernet address, from 8 bytes, in the order of memory.
-INLINE u64 read_mac(const u8 *b) { return *(const u64 *)b << 16 >> 16; }
+INLINE u64 read_mac(const u8 *b) { return word_at(b) << 16 >> 16; }
 
 INLINE bool is_group(u64 mac) { return mac & 1; }
 

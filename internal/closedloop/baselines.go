@@ -21,8 +21,15 @@ func unchanged() *traffic {
 }
 
 // BareXDP redirects frames unread. No router can be faster.
-func BareXDP() (*Loop, error) {
-	return open(unchanged(), func(l *Loop) error { return l.attach(l.device, l.ports[0], l.programs.Bare) })
+func BareXDP() (*Loop, error) { return bareXDP(1) }
+
+// BareXDPOnTwoQueues is what the kernel and the machine allow a Flow with TwoQueues.
+func BareXDPOnTwoQueues() (*Loop, error) { return bareXDP(2) }
+
+func bareXDP(queues int) (*Loop, error) {
+	tr := unchanged()
+	tr.queues = queues
+	return open(tr, func(l *Loop) error { return l.attach(l.device, l.ports[0], l.programs.Bare) })
 }
 
 // BareAFXDP moves frames unread from one AF_XDP socket to another.
@@ -38,7 +45,7 @@ func BareAFXDP() (*Loop, error) {
 		}
 		l.onClose(umem.Close)
 		var stopped atomic.Bool
-		l.runOnLoopCPU(func() error { return relay(umem, &stopped) }, func() { stopped.Store(true); umem.Wake() })
+		l.runBeside(0, func() error { return relay(umem, &stopped) }, func() { stopped.Store(true); umem.Wake() })
 		return errors.Join(l.programs.Socket.Put(uint32(0), uint32(umem.Sockets()[0].FD())), l.attach(l.device, l.ports[0], l.programs.ToSocket))
 	})
 }
@@ -59,10 +66,10 @@ func relay(umem *xsk.UMEM, stopped *atomic.Bool) error {
 	return nil
 }
 
-// runOnLoopCPU keeps a goroutine on the CPU of the loop until the Loop is closed.
-func (l *Loop) runOnLoopCPU(run func() error, stop func()) {
+// runBeside keeps a goroutine on the CPU of a queue until the Loop is closed.
+func (l *Loop) runBeside(queue int, run func() error, stop func()) {
 	ended := make(chan error)
-	go func() { ended <- onCPU(0, run) }()
+	go func() { ended <- onCPU(queue, run) }()
 	l.onClose(func() error { stop(); return <-ended })
 }
 

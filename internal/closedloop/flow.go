@@ -25,6 +25,12 @@ type Flow struct {
 
 	// FanOut makes it a multicast flow, to the listeners of so many routers.
 	FanOut int
+
+	// TwoQueues runs the flow twice at once, on two queues of the same ports and two CPUs.
+	TwoQueues bool
+
+	// Tuning is the Go loop's. Its CPUs are the Loop's to choose.
+	Tuning fastpath.Tuning
 }
 
 // A Node is a place in a Flow's mesh.
@@ -215,6 +221,9 @@ func (f Flow) traffic() (*traffic, *model, error) {
 	}
 	if f.FanOut > 0 {
 		tr.destinations = 1
+	}
+	if f.TwoQueues {
+		tr.queues = 2
 	}
 	tr.in = func(i int) []byte {
 		frame, port := f.sent(i)

@@ -42,7 +42,7 @@ func (f Flow) Open(engine Engine) (*Router, error) {
 		if err := r.load(); err != nil || engine == XDP {
 			return err
 		}
-		return r.startWorker(engine == GoLoop)
+		return r.startWorkers(engine == GoLoop)
 	})
 	return r, err
 }
@@ -82,23 +82,31 @@ func (r *Router) load() (err error) {
 	})
 }
 
-func (r *Router) startWorker(allToGo bool) (err error) {
+func (r *Router) startWorkers(allToGo bool) error {
 	r.tables.Writer().SetOptions(tables.Options{Role: r.flow.nodeAt(r.flow.depth(), 0).role(), AllToGo: allToGo})
-	var worker *fastpath.Worker
-	err = r.device.Do(func() error {
-		worker, err = fastpath.NewWorker(r.tables, new(frames), 0, r.ports[:])
-		return err
-	})
-	if err != nil {
-		return err
-	}
-	r.onClose(worker.Close)
-	r.runOnLoopCPU(worker.Run, worker.Stop)
-	r.forwarded = func() (uint64, error) { return sent(worker.Counters()), nil }
-	for port, ifindex := range r.ports {
-		if err := r.datapath.SetSocket(port, 0, worker.FD(ifindex)); err != nil {
+	workers := make([]*fastpath.Worker, r.traffic.queues)
+	for queue := range workers {
+		err := r.device.Do(func() (err error) {
+			workers[queue], err = r.flow.Tuning.NewWorker(r.tables, new(frames), queue, r.ports[:])
+			return err
+		})
+		if err != nil {
 			return err
 		}
+		worker := workers[queue]
+		r.onClose(worker.Close)
+		r.runBeside(queue, worker.Run, worker.Stop)
+		for port, ifindex := range r.ports {
+			if err := r.datapath.SetSocket(port, queue, worker.FD(ifindex)); err != nil {
+				return err
+			}
+		}
+	}
+	r.forwarded = func() (n uint64, _ error) {
+		for _, worker := range workers {
+			n += sent(worker.Counters())
+		}
+		return n, nil
 	}
 	return r.datapath.SetHandoverRate(0)
 }

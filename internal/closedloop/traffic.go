@@ -16,6 +16,9 @@ type traffic struct {
 	payloadLen      int // the end of a frame, which no device changes
 	inPort, outPort int
 
+	// queues is the number of loops side by side, each on a queue and a CPU of its own.
+	queues int
+
 	in  func(destination int) []byte
 	out func(destination int) [][]byte
 }

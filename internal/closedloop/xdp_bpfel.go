@@ -23,6 +23,7 @@ type xdpRound struct {
 	Last        uint64
 	FirstPacket uint32
 	WithDelays  uint32
+	Apart       [9]uint64
 }
 
 type xdpTraffic struct {
@@ -50,7 +51,7 @@ const (
 	xdpProgReflect  = "reflect"
 	xdpProgToSocket = "to_socket"
 	xdpVarDelays    = "delays"
-	xdpVarThisRound = "this_round"
+	xdpVarRounds    = "rounds"
 	xdpVarTraffic   = "traffic"
 )
 
@@ -113,9 +114,9 @@ type xdpMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type xdpVariableSpecs struct {
-	Delays    *ebpf.VariableSpec `ebpf:"delays"`
-	ThisRound *ebpf.VariableSpec `ebpf:"this_round"`
-	Traffic   *ebpf.VariableSpec `ebpf:"traffic"`
+	Delays  *ebpf.VariableSpec `ebpf:"delays"`
+	Rounds  *ebpf.VariableSpec `ebpf:"rounds"`
+	Traffic *ebpf.VariableSpec `ebpf:"traffic"`
 }
 
 // xdpObjects contains all objects after they have been loaded into the kernel.
@@ -153,9 +154,9 @@ func (m *xdpMaps) Close() error {
 //
 // It can be passed to loadXdpObjects or ebpf.CollectionSpec.LoadAndAssign.
 type xdpVariables struct {
-	Delays    *ebpf.Variable `ebpf:"delays"`
-	ThisRound *ebpf.Variable `ebpf:"this_round"`
-	Traffic   *ebpf.Variable `ebpf:"traffic"`
+	Delays  *ebpf.Variable `ebpf:"delays"`
+	Rounds  *ebpf.Variable `ebpf:"rounds"`
+	Traffic *ebpf.Variable `ebpf:"traffic"`
 }
 
 // xdpPrograms contains all programs after they have been loaded into the kernel.

@@ -17,6 +17,7 @@ const (
 	defaultRingSize = 512
 	maxRingSize     = 1 << 16
 	maxFrames       = 1 << 20
+	hugePageSize    = 2 << 20
 
 	// The kernel frees a queue some time after its socket is closed.
 	bindPatience = 5 * time.Second
@@ -44,6 +45,17 @@ type Config struct {
 	// each socket, which they keep to receive into. The default lets every
 	// socket fill both directions, and leaves RingSize more.
 	Frames int
+
+	// HugePages takes the UMEM from the pool of huge pages or, if that has too few,
+	// asks for transparent ones.
+	HugePages bool
+
+	// BusyPoll makes Wait run the drivers' receive routines in place of sleeping.
+	BusyPoll bool
+
+	// AlwaysWake wakes a zero-copy driver for every batch that is sent, without its
+	// asking.
+	AlwaysWake bool
 }
 
 func (c Config) withDefaults(sockets int) Config {
@@ -96,7 +108,7 @@ func open(config Config, queues []Queue, zeroCopy bool) (*UMEM, error) {
 	if err != nil {
 		return nil, fmt.Errorf("eventfd: %w", err)
 	}
-	u := &UMEM{headroom: config.Headroom, zeroCopy: zeroCopy, waiter: waiter{eventfd: eventfd}}
+	u := &UMEM{config: config, zeroCopy: zeroCopy, waiter: waiter{eventfd: eventfd}}
 	u.waiter.watch(eventfd)
 	if err := u.allocate(config.Frames); err != nil {
 		return nil, errors.Join(err, u.Close())
@@ -111,8 +123,7 @@ func open(config Config, queues []Queue, zeroCopy bool) (*UMEM, error) {
 }
 
 func (u *UMEM) allocate(frames int) (err error) {
-	u.memory, err = unix.Mmap(-1, 0, frames*ChunkSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
-	if err != nil {
+	if u.memory, err = mapMemory(frames*ChunkSize, u.config.HugePages); err != nil {
 		return fmt.Errorf("map %d frames: %w", frames, err)
 	}
 	u.free = make([]uint64, frames)
@@ -120,6 +131,22 @@ func (u *UMEM) allocate(frames int) (err error) {
 		u.free[i] = uint64(i) * ChunkSize
 	}
 	return nil
+}
+
+func mapMemory(size int, huge bool) ([]byte, error) {
+	const protection, flags = unix.PROT_READ | unix.PROT_WRITE, unix.MAP_PRIVATE | unix.MAP_ANONYMOUS
+	if !huge {
+		return unix.Mmap(-1, 0, size, protection, flags)
+	}
+	size = (size + hugePageSize - 1) &^ (hugePageSize - 1)
+	if memory, err := unix.Mmap(-1, 0, size, protection, flags|unix.MAP_HUGETLB); err == nil {
+		return memory, nil
+	}
+	memory, err := unix.Mmap(-1, 0, size, protection, flags)
+	if err == nil {
+		_ = unix.Madvise(memory, unix.MADV_HUGEPAGE) // A kernel without them gives small ones.
+	}
+	return memory, err
 }
 
 // addSocket opens a socket. The first registers the UMEM and sets its mode; the
@@ -137,9 +164,11 @@ func (u *UMEM) addSocket(q Queue, ringSize int, deadline time.Time) error {
 	if first := u.sockets[0]; s != first {
 		addr.Flags, addr.SharedUmemFD = unix.XDP_SHARED_UMEM, uint32(first.fd)
 	} else {
-		addr.Flags = unix.XDP_USE_NEED_WAKEUP | unix.XDP_COPY
-		if u.zeroCopy {
-			addr.Flags = unix.XDP_USE_NEED_WAKEUP | unix.XDP_ZEROCOPY
+		if addr.Flags = unix.XDP_COPY; u.zeroCopy {
+			addr.Flags = unix.XDP_ZEROCOPY
+		}
+		if !u.config.AlwaysWake {
+			addr.Flags |= unix.XDP_USE_NEED_WAKEUP
 		}
 		if err := u.register(fd); err != nil {
 			return err
@@ -148,8 +177,21 @@ func (u *UMEM) addSocket(q Queue, ringSize int, deadline time.Time) error {
 	if err := s.makeRings(); err != nil {
 		return fmt.Errorf("make rings: %w", err)
 	}
+	if u.config.BusyPoll {
+		if err := preferBusyPolling(fd); err != nil {
+			return fmt.Errorf("turn busy polling on: %w", err)
+		}
+	}
 	s.refill() // A zero-copy driver takes its buffers during bind.
 	return bind(fd, addr, deadline)
+}
+
+func preferBusyPolling(fd int) error {
+	const microseconds, frames = 20, 64
+	return errors.Join(
+		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_PREFER_BUSY_POLL, 1),
+		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_BUSY_POLL, microseconds),
+		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_BUSY_POLL_BUDGET, frames))
 }
 
 func (u *UMEM) register(fd int) error {
@@ -157,7 +199,7 @@ func (u *UMEM) register(fd int) error {
 		Addr:     uint64(uintptr(unsafe.Pointer(&u.memory[0]))),
 		Len:      uint64(len(u.memory)),
 		Size:     ChunkSize,
-		Headroom: uint32(u.headroom - kernelHeadroom),
+		Headroom: uint32(u.config.Headroom - kernelHeadroom),
 	}
 	_, _, errno := unix.Syscall6(unix.SYS_SETSOCKOPT, uintptr(fd), unix.SOL_XDP, unix.XDP_UMEM_REG,
 		uintptr(unsafe.Pointer(&reg)), unsafe.Sizeof(reg), 0)

@@ -84,7 +84,7 @@ func (s *Socket) transmit() {
 	s.tx.publish()
 	if !s.umem.zeroCopy {
 		s.copyOut()
-	} else if s.tx.needsWakeup() {
+	} else if c := &s.umem.config; c.AlwaysWake || c.BusyPoll || s.tx.needsWakeup() {
 		s.kick()
 	}
 	s.reap()
@@ -140,8 +140,13 @@ func (s *Socket) refill() {
 	}
 	if s.umem.zeroCopy && s.fill.needsWakeup() {
 		// This fails only on a port that is down, which has nothing to receive.
-		_, _, _ = unix.Syscall6(unix.SYS_RECVFROM, uintptr(s.fd), 0, 0, unix.MSG_DONTWAIT, 0, 0)
+		s.poll()
 	}
+}
+
+// poll has the driver receive.
+func (s *Socket) poll() {
+	_, _, _ = unix.Syscall6(unix.SYS_RECVFROM, uintptr(s.fd), 0, 0, unix.MSG_DONTWAIT, 0, 0)
 }
 
 // Stats counts a socket's losses since it was opened.

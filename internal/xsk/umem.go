@@ -36,7 +36,7 @@ type Frame struct {
 type UMEM struct {
 	memory   []byte
 	free     []uint64 // a stack of chunks, so the one in cache is used next
-	headroom int
+	config   Config
 	zeroCopy bool
 	sockets  []*Socket
 	waiter   waiter
@@ -60,7 +60,7 @@ func (u *UMEM) Alloc() (Frame, bool) {
 	if len(u.free) == 0 {
 		return Frame{}, false
 	}
-	return Frame{Start: u.headroom, End: u.headroom, chunk: u.pop()}, true
+	return Frame{Start: u.config.Headroom, End: u.config.Headroom, chunk: u.pop()}, true
 }
 
 // Free returns a frame to the pool.

@@ -29,6 +29,12 @@ func (w *waiter) watch(fd int) {
 // Wait sleeps until a socket has frames to receive or Wake is called. It
 // returns early on a signal, and when queued frames call for another Flush.
 func (u *UMEM) Wait() error {
+	if u.config.BusyPoll {
+		for _, s := range u.sockets {
+			s.poll()
+		}
+		return nil
+	}
 	timeout := sleepIdle
 	for _, s := range u.sockets {
 		if s.sending == 0 {

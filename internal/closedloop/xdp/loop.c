@@ -7,7 +7,7 @@
 
 char program_license[] SEC("license") = "Dual MIT/GPL";
 
-enum { MAX_HEADER_WORDS = 18, MAX_IN_FLIGHT = 128, DELAY_BUCKETS = 4096, DELAY_BUCKET_NS = 16 };
+enum { MAX_HEADER_WORDS = 18, MAX_IN_FLIGHT = 128, MAX_QUEUES = 2, DELAY_BUCKETS = 4096, DELAY_BUCKET_NS = 16 };
 
 struct traffic {
 	// The frame to send in, and where it holds the number of its destination: four
@@ -34,9 +34,10 @@ struct round {
 	__u64 started, ended, last; // in nanoseconds
 	__u32 first_packet;
 	__u32 with_delays;
+	__u64 apart[9]; // from the next queue's cache lines
 };
 
-volatile struct round this_round;
+volatile struct round rounds[MAX_QUEUES];
 volatile __u32 delays[DELAY_BUCKETS];
 
 // The first frame to come back is cloned, to fill the loop at one stroke.
@@ -76,17 +77,17 @@ static __always_inline int is_right(struct xdp_md *ctx)
 	return !traffic.out_at[1] || *(__u32 *)(frame + traffic.out_at[0]) == *(__u32 *)(frame + traffic.out_at[1]);
 }
 
-static __always_inline void keep_time(__u64 lap)
+static __always_inline void keep_time(volatile struct round *r, __u64 lap)
 {
-	if (lap == this_round.warm_up)
-		this_round.started = this_round.last = bpf_ktime_get_ns();
-	if (lap == this_round.limit - 1)
-		this_round.ended = bpf_ktime_get_ns();
-	if (this_round.with_delays && lap > this_round.warm_up) {
-		__u64 now = bpf_ktime_get_ns(), bucket = (now - this_round.last) / DELAY_BUCKET_NS;
+	if (lap == r->warm_up)
+		r->started = r->last = bpf_ktime_get_ns();
+	if (lap == r->limit - 1)
+		r->ended = bpf_ktime_get_ns();
+	if (r->with_delays && lap > r->warm_up) {
+		__u64 now = bpf_ktime_get_ns(), bucket = (now - r->last) / DELAY_BUCKET_NS;
 		asm volatile("" : "+r"(bucket));
 		delays[bucket < DELAY_BUCKETS ? bucket : DELAY_BUCKETS - 1]++;
-		this_round.last = now;
+		r->last = now;
 	}
 }
 
@@ -111,11 +112,12 @@ static __always_inline int restore(struct xdp_md *ctx, __u32 packet)
 SEC("xdp")
 int reflect(struct xdp_md *ctx)
 {
-	__u64 lap = this_round.laps;
-	if (lap >= this_round.limit || !is_right(ctx))
+	volatile struct round *r = &rounds[ctx->rx_queue_index % MAX_QUEUES];
+	__u64 lap = r->laps;
+	if (lap >= r->limit || !is_right(ctx))
 		return XDP_PASS;
-	this_round.laps = lap + 1;
-	keep_time(lap);
+	r->laps = lap + 1;
+	keep_time(r, lap);
 
 	// Of a multicast packet's copies, the last goes round again.
 	__u32 packet = lap;
@@ -124,7 +126,7 @@ int reflect(struct xdp_md *ctx)
 		if ((packet + 1) * traffic.fan_out != lap + 1)
 			return XDP_DROP;
 	}
-	if (!restore(ctx, this_round.first_packet + packet))
+	if (!restore(ctx, r->first_packet + packet))
 		return XDP_ABORTED;
 	return packet == 0 ? bpf_redirect_map(&seeds, 0, BPF_F_BROADCAST) : bpf_redirect(traffic.in_ifindex, 0);
 }
