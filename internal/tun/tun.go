@@ -29,8 +29,8 @@ const (
 	queueLen = 4096 // packets that Linux holds for the reader
 )
 
-// A Device is a TUN device. It is removed, with its addresses and routes, when
-// it is closed.
+// A Device is a TUN device. Unless it persists, it is removed with its addresses and
+// routes when it is closed.
 type Device struct {
 	file      *os.File
 	fd        int
@@ -40,7 +40,7 @@ type Device struct {
 	routes    map[netip.Prefix]bool
 }
 
-// Open makes the device and raises it.
+// Open makes the device and raises it, or takes over one that has persisted.
 func Open(name string) (*Device, error) {
 	fd, err := create(name)
 	if errors.Is(err, unix.EBUSY) || errors.Is(err, unix.EINVAL) {
@@ -84,7 +84,8 @@ func (d *Device) raise(name string) (err error) {
 		d.handle.LinkSetTxQLen(d.link, queueLen),
 		// With no link-local address, Linux solicits no routers here.
 		d.handle.LinkSetIP6AddrGenMode(d.link, nl.IN6_ADDR_GEN_MODE_NONE),
-		d.handle.LinkSetUp(d.link))
+		d.handle.LinkSetUp(d.link),
+		d.adopt())
 }
 
 // Index returns the interface index.
@@ -111,10 +112,10 @@ func (d *Device) Write(packet []byte) error {
 // One goroutine at a time may call it.
 func (d *Device) Configure(addresses []netip.Addr, routes []netip.Prefix) error {
 	address := func(a netip.Addr) *netlink.Addr {
-		return &netlink.Addr{IPNet: ipNet(netip.PrefixFrom(a, a.BitLen())), Flags: unix.IFA_F_NODAD | unix.IFA_F_NOPREFIXROUTE}
+		return &netlink.Addr{IPNet: ipNet(netip.PrefixFrom(a, a.BitLen())), Flags: addressFlags}
 	}
 	route := func(p netip.Prefix) *netlink.Route {
-		r := &netlink.Route{LinkIndex: d.Index(), Dst: ipNet(p), Priority: prefixMetric}
+		r := &netlink.Route{LinkIndex: d.Index(), Dst: ipNet(p), Priority: prefixMetric, Protocol: routeProtocol}
 		if p.Bits() == 0 {
 			r.Priority = defaultMetric
 		}
@@ -161,7 +162,7 @@ func ipNet(p netip.Prefix) *net.IPNet {
 	return &net.IPNet{IP: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), p.Addr().BitLen())}
 }
 
-// Close removes the device.
+// Close removes the device, unless it persists.
 func (d *Device) Close() error {
 	if d.handle != nil {
 		d.handle.Close()

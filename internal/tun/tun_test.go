@@ -2,13 +2,16 @@ package tun_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/netip"
+	"os/exec"
 	"strings"
 	"testing"
 
 	"rplfwd/internal/lab"
 	"rplfwd/internal/lab/labtest"
+	"rplfwd/internal/need"
 	"rplfwd/internal/tun"
 	"rplfwd/internal/wire"
 )
@@ -59,4 +62,38 @@ func TestOneOwnerAndNothingLeft(t *testing.T) {
 	if _, err := n[0].Interface("rpl0"); err == nil {
 		t.Error("the device is left")
 	}
+}
+
+func TestPersistentDeviceIsTakenOver(t *testing.T) {
+	ctx, n := labtest.New(t, "node")
+	ip := func(args ...string) string {
+		p, err := n[0].Start(exec.Command(need.Tool(t, "ip"), append([]string{"-6"}, args...)...))
+		must(t, err)
+		must(t, p.Wait(ctx))
+		return p.Output()
+	}
+	expect := func(when string, want map[string]bool) {
+		state := ip("address") + ip("route")
+		for text, present := range want {
+			if strings.Contains(state, text) != present {
+				t.Errorf("%s, %q should be there: %v\n%s", when, text, present, state)
+			}
+		}
+	}
+	kept, stale := netip.MustParsePrefix("2001:db8:1::/64"), netip.MustParsePrefix("2001:db8:2::/64")
+	d := open(t, n[0])
+	must(t, d.Configure([]netip.Addr{kept.Addr().Next(), stale.Addr().Next()}, []netip.Prefix{kept, stale, netip.MustParsePrefix("::/0")}))
+	ip("address", "add", "2001:db8:3::1/64", "dev", "rpl0")
+	must(t, errors.Join(d.Persist(), d.Close()))
+	expect("with no owner", map[string]bool{"1::1/128": true, "2::1/128": true, "2::/64": true, "default": true})
+
+	d = open(t, n[0])
+	must(t, d.Configure([]netip.Addr{kept.Addr().Next()}, []netip.Prefix{kept}))
+	expect("with the next", map[string]bool{"1::1/128": true, "1::/64": true, "3::1/64": true, "3::/64": true, "db8:2::": false, "default": false})
+	remove := func() error { return tun.Remove("rpl0") }
+	if n[0].Do(remove) == nil {
+		t.Error("an open device was removed")
+	}
+	must(t, errors.Join(d.Close(), n[0].Do(remove), n[0].Do(remove)))
+	expect("at the end", map[string]bool{"db8": false})
 }

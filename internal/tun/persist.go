@@ -1,0 +1,56 @@
+package tun
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// These tell what Configure has added from what others have, also after a restart.
+const (
+	addressFlags  = unix.IFA_F_NODAD | unix.IFA_F_NOPREFIXROUTE
+	routeProtocol = 155 // RPL's ICMP type, which no routing daemon uses
+)
+
+// Persist makes the device outlast the process, so that sockets keep their addresses
+// and routes. Until it is opened again, what Linux sends into it is lost.
+func (d *Device) Persist() error { return unix.IoctlSetInt(d.fd, unix.TUNSETPERSIST, 1) }
+
+// Remove removes a device that has persisted, if there is one. It fails while that is open.
+func Remove(name string) error {
+	fd, err := create(name)
+	if err == nil {
+		err = errors.Join(unix.IoctlSetInt(fd, unix.TUNSETPERSIST, 0), unix.Close(fd))
+	}
+	if err != nil {
+		return fmt.Errorf("remove TUN device %s: %w", name, err)
+	}
+	return nil
+}
+
+// adopt finds what an earlier process has configured, so that Configure can remove it.
+func (d *Device) adopt() error {
+	addresses, addressErr := d.handle.AddrList(d.link, netlink.FAMILY_V6)
+	for _, a := range addresses {
+		if addr, ok := netip.AddrFromSlice(a.IP); ok && a.Flags&addressFlags == addressFlags {
+			d.addresses[addr] = true
+		}
+	}
+	ours := &netlink.Route{LinkIndex: d.Index(), Protocol: routeProtocol}
+	routes, routeErr := d.handle.RouteListFiltered(netlink.FAMILY_V6, ours, netlink.RT_FILTER_OIF|netlink.RT_FILTER_PROTOCOL)
+	for _, r := range routes {
+		if prefix, err := netip.ParsePrefix(r.Dst.String()); err == nil {
+			d.routes[prefix] = true
+		}
+	}
+	// A dump that a change has disturbed can only have missed something to remove.
+	for _, err := range []error{addressErr, routeErr} {
+		if err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) {
+			return err
+		}
+	}
+	return nil
+}
