@@ -55,10 +55,10 @@ func TestMistakesSayWhatToDo(t *testing.T) {
 		"run":                          "name the configuration with -c FILE",
 		"check -c missing.toml":        "open missing.toml: no such file or directory",
 		"check --file x":               "unknown flag: --file; see rplfwd check --help",
-		"show":                         "show takes status, dodag, neighbors, routes, registrations or counters",
-		"show weather":                 "show takes status, dodag, neighbors, routes, registrations or counters",
+		"show":                         "show takes status, dodag, neighbors, routes, registrations, groups or counters",
+		"show weather":                 "show takes status, dodag, neighbors, routes, registrations, groups or counters",
 		"show status --socket missing": "no daemon is listening on missing; start `rplfwd run`, or pass --socket",
-		"set engine --socket missing":  "set takes engine, compression or rpi-type, and a value; see rplfwd set --help",
+		"set engine --socket missing":  "say: rplfwd set engine afxdp|xdp",
 	} {
 		invoke(t, strings.Fields(line)...).expect(t, outcome{Status: 1, Stderr: "rplfwd: " + want + "\n"})
 	}

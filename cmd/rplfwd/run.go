@@ -17,10 +17,14 @@ func runCommand(e *env) *cobra.Command {
 	return withConfig(&cobra.Command{
 		Use:     "run -c FILE",
 		Short:   "Run the router in the foreground",
-		Long:    "Run the router in the foreground, until SIGTERM or Ctrl-C. It needs root.",
+		Long:    "Run the router in the foreground, until SIGTERM or Ctrl-C. SIGHUP reloads the file.",
 		Example: "  sudo rplfwd run -c root.toml",
 	}, func(cmd *cobra.Command, _ string, cfg *config.Config) error {
-		return daemon.Run(cmd.Context(), cfg, slog.New(slog.NewTextHandler(e.stderr, &slog.HandlerOptions{Level: cfg.LogLevel})))
+		var handler slog.Handler = slog.NewTextHandler(e.stderr, nil)
+		if cfg.LogJSON {
+			handler = slog.NewJSONHandler(e.stderr, nil)
+		}
+		return daemon.Run(cmd.Context(), cfg, slog.New(handler))
 	})
 }
 
@@ -39,7 +43,8 @@ func checkCommand(e *env) *cobra.Command {
 // withConfig makes cmd load the file that -c names, and then call run.
 func withConfig(cmd *cobra.Command, run func(cmd *cobra.Command, path string, cfg *config.Config) error) *cobra.Command {
 	path := cmd.Flags().StringP("config", "c", "", "the TOML `FILE` to read")
-	cmd.Args = cobra.NoArgs
+	_ = cmd.MarkFlagFilename("config", "toml") // It fails only for an unknown flag.
+	cmd.Args, cmd.ValidArgsFunction = cobra.NoArgs, cobra.NoFileCompletions
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		if *path == "" {
 			return errors.New("name the configuration with -c FILE")

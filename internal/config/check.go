@@ -27,6 +27,8 @@ func (c *Config) checkPorts(d *document) {
 			d.fail(at.key("name"), "%v is listed twice", p)
 		case p.Uplink && c.role()&(root|registrar) == 0:
 			d.fail(at.key("side"), "a %v has no uplink; its way out is its parent", c.role())
+		case p.Uplink && p.Drained:
+			d.fail(at.key("drained"), "%v", errUplinkDrained)
 		case p.LoWPAN && (p.Uplink || c.role()&rplNodes == 0):
 			d.fail(at.key("framing"), `must be "ipv6" where Linux itself talks on the port`)
 		}
@@ -56,6 +58,8 @@ func (c *Config) checkInstances(d *document) {
 		case slices.ContainsFunc(instances[:i], func(other slowpath.Instance) bool { return other.ID == in.ID }):
 			d.fail(at.key("id"), "instance %d is listed twice", in.ID)
 		case c.role() != root:
+		case in.Mixed != slowpath.MixedIngress && !c.mixes(i):
+			d.fail(at.key("multicast"), "%v", errNotMixed)
 		case !in.Address.IsValid():
 			d.fail(at.key("address"), "missing; a root needs one, as its DODAGID")
 		case !in.Prefix.IsValid():

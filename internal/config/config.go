@@ -6,8 +6,10 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"net/netip"
 	"os"
 
+	"rplfwd/fastpath"
 	"rplfwd/slowpath"
 	"rplfwd/tables"
 )
@@ -20,20 +22,27 @@ const maxFileSize = 1 << 20
 
 // A Config is a checked file, with its defaults filled in.
 type Config struct {
+	File     string // that it was read from
 	Socket   string
 	StateDir string
 	PinDir   string
 	TUN      string
 	LogLevel slog.Level
+	LogJSON  bool
+	Metrics  netip.AddrPort // zero for none
 	Ports    []Port
 
 	// Forwarding holds the role and the engine too.
 	Forwarding tables.Options
+	Tuning     fastpath.Tuning
 	// Signalling lacks only what the running machine gives: Ports and Seed.
 	Signalling slowpath.Config
 
 	// The limits that only the tables have.
 	paths, uplinkEntries int
+
+	groups  []group
+	written map[place]string // each value as the file has it
 }
 
 // TableLimits sizes the tables for all that the slow path may accept.
@@ -42,6 +51,9 @@ func (c *Config) TableLimits() tables.Limits {
 	limits := tables.Limits{Neighbors: accepted.Neighbors}
 	for _, in := range c.Signalling.Instances {
 		limits.Routes += len(in.External)
+	}
+	if c.role()&rplNodes != 0 {
+		limits.Groups, limits.Members = accepted.Groups, accepted.Members
 	}
 	if c.role()&(root|router) != 0 {
 		limits.Routes += accepted.Routes
@@ -60,6 +72,7 @@ type Port struct {
 	Name           string
 	VLAN           uint16
 	Uplink, LoWPAN bool
+	Drained        bool
 }
 
 // String returns the name by which commands show the port.
@@ -102,19 +115,22 @@ func Parse(file string, text []byte) (*Config, error) {
 		return nil, err
 	}
 	c := &Config{
+		File:          file,
 		Socket:        DefaultSocket,
 		StateDir:      "/var/lib/rplfwd",
 		PinDir:        "/sys/fs/bpf/rplfwd",
 		TUN:           "rplfwd0",
 		uplinkEntries: 4096,
+		written:       map[place]string{},
 	}
 	// Each step may rely on those before it having found nothing wrong.
-	for _, step := range []func(*document){c.readRole, c.readKeys, c.checkPorts, c.checkInstances, c.finish} {
+	for _, step := range []func(*document){c.readRole, c.readKeys, c.checkPorts, c.checkInstances, c.checkGroups, c.finish} {
 		step(d)
 		if err := d.err(); err != nil {
 			return nil, err
 		}
 	}
+	c.noteWritten("", d.root)
 	return c, nil
 }
 

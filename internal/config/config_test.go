@@ -25,6 +25,7 @@ import (
 
 const (
 	routerFile = "role = 'router'\n[[port]]\nname = 'eth1'\n"
+	hostFile   = "role = 'host'\n[[port]]\nname = 'eth1'\n"
 	rootFile   = "role = 'root'\n[[port]]\nname = 'eth1'\n[[instance]]\naddress = '2001:db8:1::1'\nprefix = '2001:db8:1::/64'\n"
 )
 
@@ -49,7 +50,8 @@ func read(t *testing.T, path string) string {
 func TestReferenceShowsTheDefaults(t *testing.T) {
 	reference := read(t, "../../docs/reference.toml")
 	spelledOut := regexp.MustCompile(`(?m)^#([a-z])`).ReplaceAllString(reference, "$1")
-	if a, b := parse(t, reference), parse(t, spelledOut); !reflect.DeepEqual(a, b) || spelledOut == reference {
+	a, b := parse(t, reference), parse(t, spelledOut)
+	if b.written = a.written; !reflect.DeepEqual(a, b) || spelledOut == reference {
 		t.Errorf("the defaults are\n%+v, but the reference says\n%+v", a, b)
 	}
 }
@@ -58,8 +60,8 @@ func TestEveryKeyIsDocumented(t *testing.T) {
 	reference, manual := read(t, "../../docs/reference.toml"), read(t, "../../docs/configuration.md")
 	c := new(Config)
 	for _, k := range slices.Concat(c.topKeys(nil), portKeys(new(Port)), instanceKeys(new(slowpath.Instance)),
-		c.forwardingKeys(), c.registrationKeys(), timerKeys(new(slowpath.Timers)), c.limitKeys()) {
-		if !regexp.MustCompile(`(?m)^(#|## |\[|\[\[)?`+k.name+`( =|\])`).MatchString(reference) && k.name != "export" {
+		c.forwardingKeys(), c.registrationKeys(), timerKeys(new(slowpath.Timers)), c.limitKeys(), c.subscriptionKeys(), tuningKeys(&c.Tuning), groupKeys(new(group))) {
+		if !regexp.MustCompile(`(?m)^(#|## )?\[*`+k.name+`( =|\])`).MatchString(reference) && k.name != "export" {
 			t.Errorf("the reference lacks %s", k.name)
 		}
 		if !regexp.MustCompile("`\\[*" + k.name + "\\]*`").MatchString(manual) {
@@ -132,7 +134,7 @@ func TestMistakesNameLineKeyAndCause(t *testing.T) {
 		{"role = 'root'\n[[port]]\nname = 'a'", "f:1: instance: a root needs an [[instance]]"},
 		{"role = 'host'\n[[port]]\nname = 'a'\nframing = 'lowpan'", `f:4: port.framing: must be "ipv6"`},
 		{"socket = '" + strings.Repeat("x", 108) + "'\n" + routerFile, "f:1: socket: a socket's path can have 107 bytes"},
-		{routerFile + "[[port]]\nnmae = 'eth2'", "f:5: port.nmae: unknown key; here a router can have name, side, framing or vlan"},
+		{routerFile + "[[port]]\nnmae = 'eth2'", "f:5: port.nmae: unknown key; here a router can have name, side, framing, vlan or drained"},
 		{routerFile + "\n[[port]]\nvlan = 1", "f:5: port.name: missing"},
 		{routerFile + "[[port]]\nname = 'eth1'", "f:5: port.name: eth1 is listed twice"},
 		{routerFile + "[[port]]\nname = '../all'", "f:5: port.name: \"../all\" is not an interface name"},
@@ -144,8 +146,19 @@ func TestMistakesNameLineKeyAndCause(t *testing.T) {
 		{routerFile + "[[instance]]\n[[instance]]\nid = 0", "f:6: instance.id: instance 0 is listed twice"},
 		{routerFile + "[[instance]]\naddress = 'fe80::1'", `f:5: instance.address: "fe80::1" is not a global IPv6 address`},
 		{routerFile + "[[instance]]\nexternal = ['10.0.0.0/8']", `f:5: instance.external: "10.0.0.0/8" is not a global IPv6 prefix`},
-		{rootFile + "mop = 5", "f:7: instance.mop: MOP 5 is for multicast"},
-		{rootFile + "mop = [1]", "f:7: instance.mop: must be 1 (non-storing), 2 (storing) or 7, not a list"},
+		{rootFile + "mop = 4", "f:7: instance.mop: must be 1 (non-storing), 2 (storing), 3"},
+		{rootFile + "mop = 5\nmulticast = 'tree'", "f:8: instance.multicast: this is for MOP 1 and 7"},
+		{rootFile + "[[port]]\nname = 'b'\nside = 'uplink'\ndrained = true", "f:10: port.drained: only a mesh port"},
+		{"metrics = ':9550'\n" + rootFile, `f:1: metrics: ":9550" is not an address and port`},
+		{rootFile + "[subscription]\nanycast = ['ff05::1']", `f:8: subscription.anycast: "ff05::1" is not a global IPv6 address`},
+		{hostFile + "[subscription]\nanycast = ['2001:db8::/64']", "f:5: subscription.anycast: a host subscribes to addresses"},
+		{hostFile + "[[group]]\naddress = 'ff05::1'", "f:4: group.key: missing"},
+		{rootFile + "[[group]]\naddress = 'ff05::1'", "f:7: group.rovr: missing"},
+		{rootFile + "[[group]]\nrovr = '0011223344556677'", "f:7: group.address: missing"},
+		{rootFile + "[[group]]\naddress = 'ff02::5'", `f:8: group.address: "ff02::5" is neither`},
+		{rootFile + "[[group]]\nrovr = '0011'", `f:8: group.rovr: "0011" is not 8, 16, 24 or 32 bytes`},
+		{rootFile + strings.Repeat("[[group]]\naddress = 'ff05::1'\nrovr = '0011223344556677'\n", 2), "f:11: group.address: ff05::1 is listed twice"},
+		{rootFile + "mop = [1]", "f:7: instance.mop: must be 1 (non-storing), 2 (storing), 3 (storing with multicast), 5 (non-storing with multicast) or 7, not a list"},
 		{rootFile + "rpi_type = 23", "f:7: instance.rpi_type: must be 0x23 or 0x63"},
 		{rootFile + "compression = 'on'", `f:7: instance.compression: must be true or false, not "on"`},
 		{rootFile + "[export]\ntable = 100", "f:7: export: rplfwd does not export routes"},
@@ -154,7 +167,7 @@ func TestMistakesNameLineKeyAndCause(t *testing.T) {
 		{rootFile + "[[instance]]\nid = 1", "f:7: instance.address: missing"},
 		{strings.Replace(rootFile, "1::1", "2::1", 1), "f:5: instance.address: 2001:db8:2::1 is not within the prefix"},
 		{strings.Replace(rootFile, "::/64", "::1/64", 1), "f:6: instance.prefix: \"2001:db8:1::1/64\" has bits set past its length"},
-		{routerFile + "zzz = 1\naaa = 1", "f:4: port.zzz: unknown key; here a router can have name, side, framing or vlan\nf:5: port.aaa"},
+		{routerFile + "zzz = 1\naaa = 1", "f:4: port.zzz: unknown key; here a router can have name, side, framing, vlan or drained\nf:5: port.aaa"},
 	} {
 		if _, err := Parse("f", []byte(c.text)); !strings.HasPrefix(fmt.Sprint(err), c.want) {
 			t.Errorf("%q\n got: %v\nwant: %s", c.text, err, c.want)

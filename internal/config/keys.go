@@ -3,10 +3,10 @@ package config
 import (
 	"errors"
 	"fmt"
-	"log/slog"
 	"math"
 	"time"
 
+	"rplfwd/fastpath"
 	"rplfwd/slowpath"
 )
 
@@ -65,21 +65,25 @@ func (c *Config) readRole(d *document) {
 func (c *Config) readKeys(d *document) { d.readTable("", d.root, c.role(), c.topKeys(d)) }
 
 func (c *Config) topKeys(d *document) []key {
-	levels := map[string]slog.Level{"debug": slog.LevelDebug, "info": slog.LevelInfo, "warn": slog.LevelWarn, "error": slog.LevelError}
 	return []key{
 		{"role", everyone, parsed(&c.Signalling.Role, parseRole)},
-		{"engine", everyone, parsed(&c.Forwarding.AllToGo, ParseEngine)},
+		{"engine", everyone, parsed(&c.Forwarding.AllToGo, choice(engines))},
 		{"socket", everyone, parsed(&c.Socket, parseSocketPath)},
 		{"state_dir", everyone, parsed(&c.StateDir, parsePath)},
 		{"pin_dir", everyone, parsed(&c.PinDir, parsePath)},
 		{"tun", rplNodes, parsed(&c.TUN, parseInterface)},
-		{"log_level", everyone, parsed(&c.LogLevel, choice(levels))},
+		{"log_level", everyone, parsed(&c.LogLevel, choice(logLevels))},
+		{"log_format", everyone, parsed(&c.LogJSON, choice(map[string]bool{"text": false, "json": true}))},
+		{"metrics", everyone, parsed(&c.Metrics, parseListenAddress)},
 		{"port", everyone, tableArray(d, c.role(), &c.Ports, portKeys)},
 		{"instance", meshNodes, tableArray(d, c.role(), &c.Signalling.Instances, instanceKeys)},
 		{"forwarding", rplNodes, table(d, c.role(), c.forwardingKeys())},
 		{"registration", everyone, table(d, c.role(), c.registrationKeys())},
+		{"subscription", meshNodes, table(d, c.role(), c.subscriptionKeys())},
+		{"group", everyone &^ leaf, tableArray(d, c.role(), &c.groups, groupKeys)},
 		{"timers", everyone, table(d, c.role(), timerKeys(&c.Signalling.Timers))},
 		{"limits", everyone, table(d, c.role(), c.limitKeys())},
+		{"tuning", rplNodes, table(d, c.role(), tuningKeys(&c.Tuning))},
 		{"export", root, func(place, any) error {
 			return errors.New("rplfwd does not export routes to a kernel table; remove this table, and announce the prefix from your BGP daemon's own configuration")
 		}},
@@ -92,6 +96,7 @@ func portKeys(p *Port) []key {
 		{"side", everyone, parsed(&p.Uplink, choice(map[string]bool{"mesh": false, "uplink": true}))},
 		{"framing", everyone, parsed(&p.LoWPAN, choice(map[string]bool{"ipv6": false, "lowpan": true}))},
 		{"vlan", rplNodes, integer(&p.VLAN, 1, 4094)},
+		{"drained", meshNodes, boolean(&p.Drained)},
 	}
 }
 
@@ -101,6 +106,7 @@ func instanceKeys(in *slowpath.Instance) []key {
 		{"id", meshNodes, integer(&in.ID, 0, 127)},
 		{"address", meshNodes, parsed(&in.Address, parseAddress)},
 		{"external", rplNodes, list(&in.External, parsePrefix)},
+		{"multicast", rplNodes, parsed(&in.Mixed, choice(mixedModes))},
 		{"prefix", root, parsed(&in.Prefix, parsePrefix)},
 		{"mop", root, mode(&in.MOP)},
 		{"compression", root, boolean(&in.Compression)},
@@ -131,10 +137,10 @@ func (c *Config) registrationKeys() []key {
 	s := &c.Signalling
 	return []key{
 		{"registrar", root, parsed(&s.Registrar, parseAddress)},
-		{"peers", root | registrar, list(&s.Peers, parsePeer)},
+		{"peers", root | registrar, list(&s.Peers, parseAddressOrPrefix)},
 		{"lifetime", router | leaf | host, duration(&s.RegistrationLifetime, time.Minute, math.MaxUint16*time.Minute)},
 		{"routers", host, integer(&s.Routers, 1, 16)},
-		{"apnd_key", router | leaf | host, parsed(&s.Key, loadPrivateKey)},
+		{"apnd_key", router | leaf | host, parsed(&s.Key, LoadPrivateKey)},
 		{"require_apnd", root | router, boolean(&s.RequireAPND)},
 	}
 }
@@ -151,6 +157,10 @@ func timerKeys(t *slowpath.Timers) []key {
 		{"edar_attempts", everyone, integer(&t.EDARAttempts, 1, 100)},
 		{"router_lifetime", everyone, duration(&t.RouterLifetime, time.Second, math.MaxUint16*time.Second)},
 		{"removal_delay", everyone, timer(&t.RemovalDelay)},
+		{"mld_query", everyone, duration(&t.MLDQuery, time.Second, time.Hour)},
+		{"refresh_requests", everyone, integer(&t.RefreshRequests, 1, 16)},
+		{"refresh_interval", everyone, timer(&t.RefreshInterval)},
+		{"refresh_period", everyone, timer(&t.RefreshPeriod)},
 	}
 }
 
@@ -168,6 +178,20 @@ func (c *Config) limitKeys() []key {
 		{"pending", everyone, limit(&l.Pending)},
 		{"addresses_per_neighbor", everyone, limit(&l.AddressesPerNeighbor)},
 		{"registration_rate", everyone, limit(&l.RegistrationRate)},
+		{"groups", everyone, limit(&l.Groups)},
+		{"members", everyone, limit(&l.Members)},
+		{"subscriptions", everyone, limit(&l.Subscriptions)},
+		{"groups_per_neighbor", everyone, limit(&l.GroupsPerNeighbor)},
+	}
+}
+
+func tuningKeys(t *fastpath.Tuning) []key {
+	const maxCPU = 1023 // of a unix.CPUSet
+	return []key{
+		{"cpus", everyone, listOf(&t.CPUs, func(cpu *int) reader { return integer(cpu, 0, maxCPU) })},
+		{"busy_poll", everyone, boolean(&t.BusyPoll)},
+		{"need_wakeup", everyone, negated(&t.AlwaysWake)},
+		{"huge_pages", everyone, boolean(&t.HugePages)},
 	}
 }
 

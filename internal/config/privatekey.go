@@ -10,8 +10,8 @@ import (
 	"fmt"
 )
 
-// loadPrivateKey reads an AP-ND key as `openssl genpkey` writes it.
-func loadPrivateKey(path string) (crypto.Signer, error) {
+// LoadPrivateKey reads an AP-ND key as `openssl genpkey` writes it.
+func LoadPrivateKey(path string) (crypto.Signer, error) {
 	text, err := readFile(path)
 	if err != nil {
 		return nil, err

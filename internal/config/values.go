@@ -33,6 +33,10 @@ func parsed[T any](to *T, parse func(string) (T, error)) reader {
 
 // list reads an array of strings by a function.
 func list[T any](to *[]T, parse func(string) (T, error)) reader {
+	return listOf(to, func(item *T) reader { return parsed(item, parse) })
+}
+
+func listOf[T any](to *[]T, read func(*T) reader) reader {
 	return func(at place, value any) error {
 		items, ok := value.([]any)
 		if !ok {
@@ -40,7 +44,7 @@ func list[T any](to *[]T, parse func(string) (T, error)) reader {
 		}
 		*to = make([]T, len(items))
 		for i, item := range items {
-			if err := parsed(&(*to)[i], parse)(at, item); err != nil {
+			if err := read(&(*to)[i])(at, item); err != nil {
 				return err
 			}
 		}
@@ -98,32 +102,22 @@ func choice[T any](names map[string]T) func(string) (T, error) {
 	}
 }
 
-// Parsers of the values that can also be set in a running daemon.
-var (
-	// ParseEngine returns [tables.Options.AllToGo].
-	ParseEngine  = choice(map[string]bool{"xdp": false, "afxdp": true})
-	ParseRPIType = choice(map[string]uint8{"0x23": 0x23, "0x63": 0x63})
-	ParseSwitch  = choice(map[string]bool{"on": true, "off": false})
-)
-
 func rpiType(to *uint8) reader {
 	return func(at place, value any) error {
 		if n, ok := value.(int64); ok {
 			value = fmt.Sprintf("%#x", n)
 		}
-		return parsed(to, ParseRPIType)(at, value)
+		return parsed(to, choice(rpiTypes))(at, value)
 	}
 }
 
 func mode(to *uint8) reader {
 	return func(at place, value any) error {
 		switch value {
-		case int64(1), int64(2), int64(7):
+		case int64(1), int64(2), int64(3), int64(5), int64(7):
 			return integer(to, 1, 7)(at, value)
-		case int64(3), int64(5):
-			return fmt.Errorf("MOP %d is for multicast, which rplfwd does not route; use 1 (non-storing) or 2 (storing)", value)
 		}
-		return fmt.Errorf("must be 1 (non-storing), 2 (storing) or 7, not %s", describe(value))
+		return fmt.Errorf("must be 1 (non-storing), 2 (storing), 3 (storing with multicast), 5 (non-storing with multicast) or 7, not %s", describe(value))
 	}
 }
 
@@ -146,13 +140,20 @@ func parsePrefix(text string) (netip.Prefix, error) {
 	return prefix, nil
 }
 
-// parsePeer takes a prefix or a single address.
-func parsePeer(text string) (netip.Prefix, error) {
+func parseAddressOrPrefix(text string) (netip.Prefix, error) {
 	if strings.Contains(text, "/") {
 		return parsePrefix(text)
 	}
 	addr, err := parseAddress(text)
 	return netip.PrefixFrom(addr, addr.BitLen()), err
+}
+
+func parseListenAddress(text string) (netip.AddrPort, error) {
+	addr, err := netip.ParseAddrPort(text)
+	if err != nil || addr.Port() == 0 {
+		return addr, fmt.Errorf(`%q is not an address and port such as "[::1]:9550"`, text)
+	}
+	return addr, nil
 }
 
 func isGlobal(a netip.Addr) bool { return a.Is6() && a.Zone() == "" && wire.AddrFrom(a).IsRoutable() }

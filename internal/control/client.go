@@ -20,21 +20,26 @@ type Topic[Row any] string
 // Show returns all rows of a topic.
 func Show[Row any](ctx context.Context, c Client, topic Topic[Row]) ([]Row, error) {
 	rows := []Row{}
-	err := c.call(ctx, Request{Command: CommandShow, Key: string(topic)}, func(raw json.RawMessage) error {
-		var row Row
-		err := json.Unmarshal(raw, &row)
+	err := Call(ctx, c, Request{Command: CommandShow, Key: string(topic)}, func(row Row) error {
 		rows = append(rows, row)
-		return err
+		return nil
 	})
 	return rows, err
 }
 
 // Set changes a setting, and returns once the change is in force.
 func (c Client) Set(ctx context.Context, key, value string) error {
-	return c.call(ctx, Request{Command: CommandSet, Key: key, Value: value}, func(json.RawMessage) error { return nil })
+	return c.Do(ctx, Request{Command: CommandSet, Key: key, Value: value})
 }
 
-func (c Client) call(ctx context.Context, request Request, each func(json.RawMessage) error) error {
+// Do makes a request whose rows, if it has any, are of no interest.
+func (c Client) Do(ctx context.Context, request Request) error {
+	return Call(ctx, c, request, func(json.RawMessage) error { return nil })
+}
+
+// Call makes a request, and passes on each row as it comes. An error of each
+// ends the call, and is returned as it is.
+func Call[Row any](ctx context.Context, c Client, request Request, each func(Row) error) error {
 	conn, err := new(net.Dialer).DialContext(ctx, "unix", string(c))
 	switch {
 	case errors.Is(err, fs.ErrNotExist), errors.Is(err, unix.ECONNREFUSED):
@@ -52,7 +57,7 @@ func (c Client) call(ctx context.Context, request Request, each func(json.RawMes
 		return fmt.Errorf("ask the daemon: %w", err)
 	}
 	for decoder := json.NewDecoder(conn); ; {
-		var r reply
+		var r reply[Row]
 		switch err := decoder.Decode(&r); {
 		case ctx.Err() != nil:
 			return context.Cause(ctx)
@@ -62,9 +67,11 @@ func (c Client) call(ctx context.Context, request Request, each func(json.RawMes
 			return errors.New(r.End.Error)
 		case r.End != nil:
 			return nil
+		case r.Row == nil:
+			return errors.New("the daemon's answer has an empty line")
 		}
-		if err := each(r.Row); err != nil {
-			return fmt.Errorf("unreadable answer: %w", err)
+		if err := each(*r.Row); err != nil {
+			return err
 		}
 	}
 }

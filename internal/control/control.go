@@ -6,7 +6,7 @@
 package control
 
 import (
-	"encoding/json"
+	"net/netip"
 	"time"
 )
 
@@ -24,8 +24,14 @@ const (
 
 // Commands.
 const (
-	CommandShow = "show"
-	CommandSet  = "set"
+	CommandShow   = "show"
+	CommandSet    = "set"
+	CommandReload = "reload" // answers with a Setting for each that has changed
+
+	CommandGlobalRepair         = "global-repair"
+	CommandIncrementDTSN        = "increment-dtsn"
+	CommandRefreshRegistrations = "refresh-registrations"
+	CommandRemoveRegistration   = "remove-registration" // of the address in Value
 )
 
 // A Request is what a client asks.
@@ -34,12 +40,17 @@ type Request struct {
 	Command string `json:"command"`
 	Key     string `json:"key"` // the topic to show, or the setting
 	Value   string `json:"value,omitempty"`
+	// Subject is the port or the instance that is meant. With none, every
+	// instance is.
+	Subject string `json:"subject,omitempty"`
+	// Filter leaves the rows of a table whose address or prefix overlaps it.
+	Filter netip.Prefix `json:"filter,omitzero"`
 }
 
 // A reply is one line of an answer: a row, or the end.
-type reply struct {
-	Row json.RawMessage `json:"row,omitempty"`
-	End *ending         `json:"end,omitempty"`
+type reply[Row any] struct {
+	Row *Row    `json:"row,omitempty"`
+	End *ending `json:"end,omitempty"`
 }
 
 type ending struct {

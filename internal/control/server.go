@@ -24,16 +24,18 @@ const socketMode = 0o660
 type Handler func(context.Context, Request, *Rows) error
 
 // Rows carries an answer to the client.
-type Rows struct{ encoder *json.Encoder }
+type Rows struct {
+	out     *bufio.Writer
+	encoder *json.Encoder
+}
+
+// Flush sends at once the rows that have been written.
+func (r *Rows) Flush() error { return r.out.Flush() }
 
 // Send writes rows of an answer.
 func Send[Row any](to *Rows, rows ...Row) error {
 	for _, row := range rows {
-		encoded, err := json.Marshal(row)
-		if err != nil {
-			return err
-		}
-		if err := to.encoder.Encode(reply{Row: encoded}); err != nil {
+		if err := to.encoder.Encode(reply[Row]{Row: &row}); err != nil {
 			return err
 		}
 	}
@@ -128,7 +130,7 @@ func answer(ctx context.Context, conn net.Conn, handle Handler) {
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { conn.Close() })()
 	out := bufio.NewWriter(patientWriter{conn})
-	rows := &Rows{json.NewEncoder(out)}
+	rows := &Rows{out, json.NewEncoder(out)}
 	request, err := readRequest(conn)
 	if err == nil {
 		err = handle(ctx, request, rows)
@@ -137,7 +139,7 @@ func answer(ctx context.Context, conn net.Conn, handle Handler) {
 	if err != nil {
 		end.Error = err.Error()
 	}
-	if rows.encoder.Encode(reply{End: end}) == nil {
+	if rows.encoder.Encode(reply[struct{}]{End: end}) == nil {
 		out.Flush()
 	}
 }
@@ -147,11 +149,13 @@ func readRequest(conn net.Conn) (request Request, err error) {
 		return request, err
 	}
 	limited := &io.LimitedReader{R: conn, N: maxRequest}
-	err = json.NewDecoder(limited).Decode(&request)
+	decoder := json.NewDecoder(limited)
+	decoder.DisallowUnknownFields() // Ignoring one could widen a command to every instance.
+	err = decoder.Decode(&request)
 	switch {
 	case err != nil && limited.N == 0:
 		return request, fmt.Errorf("the request is longer than %d bytes", maxRequest)
-	case err != nil:
+	case err != nil && (request.Version == 0 || request.Version == Version):
 		return request, fmt.Errorf("unreadable request: %w", err)
 	case request.Version != Version:
 		return request, fmt.Errorf("the daemon speaks version %d of the control protocol, not %d", Version, request.Version)

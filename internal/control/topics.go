@@ -9,15 +9,18 @@ const (
 	TopicNeighbors     Topic[Neighbor]     = "neighbors"
 	TopicRoutes        Topic[Route]        = "routes"
 	TopicRegistrations Topic[Registration] = "registrations"
+	TopicGroups        Topic[Member]       = "groups"
+	TopicSettings      Topic[Setting]      = "settings"
 	TopicCounters      Topic[Counter]      = "counters"
 )
 
-// The keys of CommandSet.
-const (
-	KeyEngine      = "engine"
-	KeyCompression = "compression"
-	KeyRPIType     = "rpi-type"
-)
+// A Setting is one that CommandSet can change.
+type Setting struct {
+	Key     string `json:"key"`
+	Subject string `json:"subject,omitempty"` // its port or instance
+	Value   string `json:"value"`
+	File    string `json:"file"` // the value that the configuration file gives it
+}
 
 // A Status sums up a daemon.
 type Status struct {
@@ -38,6 +41,8 @@ type Port struct {
 	Side    string `json:"side"`
 	Framing string `json:"framing"`
 	Up      bool   `json:"up"`
+	Absent  bool   `json:"absent,omitempty"` // there is no interface of that name
+	Drained bool   `json:"drained,omitempty"`
 	MAC     string `json:"mac"`
 	MTU     int    `json:"mtu"`
 
@@ -72,6 +77,7 @@ type DODAG struct {
 	Compression bool         `json:"compression"`
 	Proxy       bool         `json:"proxy"`
 	RPIType     string       `json:"rpi_type,omitempty"`
+	Multicast   string       `json:"multicast,omitempty"` // "ingress", "tree" or "off"
 	Parent      netip.Addr   `json:"parent,omitzero"`
 	Candidates  []Candidate  `json:"candidates"`
 }
@@ -126,6 +132,22 @@ type Registration struct {
 	Instance        uint8      `json:"instance"`
 	Link
 	Router netip.Addr `json:"router,omitzero"`
+}
+
+// A Member is one party to a multicast or anycast target.
+type Member struct {
+	Target   netip.Prefix `json:"target"`
+	Anycast  bool         `json:"anycast"`
+	Kind     string       `json:"kind"`
+	Instance uint8        `json:"instance"`
+	Address  netip.Addr   `json:"address,omitzero"`
+	Link
+	ROVR            string `json:"rovr,omitempty"`
+	TID             uint8  `json:"tid"`
+	LifetimeSeconds *int64 `json:"lifetime_seconds"` // nil: forever
+	State           string `json:"state"`
+	Routed          bool   `json:"routed"`
+	Validated       bool   `json:"validated"`
 }
 
 // A Counter is a count since the daemon started. Those at zero are left out.

@@ -46,8 +46,7 @@ func (d *daemon) packetCounters() ([]control.Counter, error) {
 		local.Add(p.fromHost.Counters())
 		rows = append(d.counterRows(control.SourceXDP, inXDP), d.counterRows(control.SourceAFXDP, &inWorkers)...)
 	}
-	rows = slices.Concat(rows, d.counterRows(control.SourceLocal, &local), losses)
-	return slices.DeleteFunc(rows, func(c control.Counter) bool { return c.Count == 0 }), nil
+	return slices.Concat(rows, d.counterRows(control.SourceLocal, &local), losses), nil
 }
 
 func (d *daemon) counterRows(source string, counters *tables.Counters) (rows []control.Counter) {
@@ -55,6 +54,8 @@ func (d *daemon) counterRows(source string, counters *tables.Counters) (rows []c
 		var port string // The node's own packets came in by none.
 		if i < len(d.ports) {
 			port = d.ports[i].String()
+		} else if i != tables.HostPort {
+			continue
 		}
 		for reason, count := range reasons {
 			rows = append(rows, control.Counter{Source: source, Port: port, Name: tables.Reason(reason).String(), Count: count})

@@ -13,8 +13,10 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"os/signal"
 	"slices"
 	"sync"
+	"syscall"
 	"time"
 
 	"rplfwd/internal/config"
@@ -26,9 +28,13 @@ import (
 )
 
 type daemon struct {
-	cfg   *config.Config
+	cfg   *config.Config // as it was at the start
 	log   *slog.Logger
 	start time.Time
+
+	logLevel   slog.LevelVar
+	reloading  sync.Mutex
+	meshGroups *meshGroups
 
 	tasks   []func(context.Context) error
 	closers []func() error
@@ -40,28 +46,38 @@ type daemon struct {
 	plane   *dataPlane     // nil at a host or registrar
 	sink    sink
 
+	observers observers
+
 	// These belong to the loop.
 	node    *node.Node
 	options tables.Options
-	notices logLimit
+	file    *config.Config // as it was last loaded
+	live    *config.Config // the same, with what has been set since
 }
 
 // Run is the daemon. When ctx ends it takes leave of the mesh, removes all that
-// it has set up in the kernel, and returns nil.
+// it has set up in the kernel, and returns nil. SIGHUP reloads the file. The
+// level of log is ignored: that is one of the daemon's settings.
 func Run(ctx context.Context, cfg *config.Config, log *slog.Logger) error {
 	d := newDaemon(cfg, log)
 	defer d.close()
+	hangups := make(chan os.Signal, 1)
+	signal.Notify(hangups, syscall.SIGHUP)
+	defer signal.Stop(hangups)
+	d.addTask(func(ctx context.Context) error { return d.reloadOn(ctx, hangups) })
 	if err := d.open(); errors.Is(err, os.ErrPermission) && os.Geteuid() != 0 {
 		return fmt.Errorf("%w; run rplfwd as root", err)
 	} else if err != nil {
 		return err
 	}
-	log.Info("running", "role", cfg.Signalling.Role, "socket", cfg.Socket)
+	d.log.Info("running", "role", cfg.Signalling.Role, "socket", cfg.Socket)
 	return d.runTasks(ctx)
 }
 
 func newDaemon(cfg *config.Config, log *slog.Logger) *daemon {
-	d := &daemon{cfg: cfg, log: log, start: time.Now(), options: cfg.Forwarding}
+	d := &daemon{cfg: cfg, file: cfg, live: cfg, start: time.Now(), options: cfg.Forwarding, meshGroups: newMeshGroups()}
+	d.logLevel.Set(cfg.LogLevel)
+	d.log = limitLog(log, &d.logLevel)
 	d.sink.init(d)
 	return d
 }
@@ -80,7 +96,7 @@ func (d *daemon) open() error {
 	case slowpath.RoleRegistrar:
 		steps = append(steps, d.openRegistrar, d.openRelay)
 	}
-	for _, step := range append(steps, d.startNode) {
+	for _, step := range append(steps, d.openGroups, d.startNode, d.openMetrics) {
 		if err := step(); err != nil {
 			return err
 		}

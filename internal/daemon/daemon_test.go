@@ -25,7 +25,7 @@ var must = labtest.Must
 // nothing of the kernel's. Its tasks run once start is called.
 func newRegistrar(t *testing.T) (d *daemon, start func() context.Context) {
 	t.Chdir(t.TempDir())
-	cfg, err := config.Parse("test", []byte("role = 'registrar'\nsocket = 's'\nregistration.peers = ['2001:db8::/32']"))
+	cfg, err := config.Parse("test", []byte("role = 'registrar'\nsocket = 's'\nstate_dir = 'state'\npin_dir = 'pins'\nregistration.peers = ['2001:db8::/32']"))
 	must(t, err)
 	d = newDaemon(cfg, slog.New(slog.DiscardHandler))
 	must(t, d.listen())
@@ -113,18 +113,5 @@ func TestSharedPrefixStaysUntilItsLastAddressGoes(t *testing.T) {
 	s.follow(slowpath.Notice{Kind: slowpath.PrefixUp, Prefix: netip.MustParsePrefix("2001:db8:7::/48")})
 	if !s.settled() {
 		t.Error("another node's prefix makes this one unready")
-	}
-}
-
-func TestLogLimit(t *testing.T) {
-	var limit logLimit
-	logged := 0
-	for i := range 80 {
-		if allowed, _ := limit.take(time.Duration(i) * time.Millisecond); allowed {
-			logged++
-		}
-	}
-	if allowed, suppressed := limit.take(time.Minute); logged != 50 || !allowed || suppressed != 30 {
-		t.Errorf("logged %d; then allowed %v, with %d suppressed", logged, allowed, suppressed)
 	}
 }

@@ -4,8 +4,7 @@ import (
 	"bytes"
 	"context"
 	"fmt"
-	"log/slog"
-	"net/netip"
+	"slices"
 	"time"
 
 	"rplfwd/fastpath"
@@ -42,6 +41,9 @@ func (d *daemon) openHost() (err error) {
 		}
 		d.onClose(remove)
 	}
+	if err := d.addAnycast(d.devices[0].Device); err != nil {
+		return err
+	}
 	return d.publishPorts()
 }
 
@@ -66,48 +68,31 @@ func (d *daemon) steerHost(n slowpath.Notice) {
 		return
 	}
 	if err := d.monitor.PreferRouter(d.ports[n.Link.Port].device.Device, n.Addr, n.Kind == slowpath.RouterUp); err != nil {
-		d.logNotice(slog.LevelWarn, err.Error())
+		d.log.Warn("cannot steer Linux", "error", err)
 	}
 }
 
-// hostAddresses tells the slow path of the addresses that come and go.
-type hostAddresses struct {
-	d     *daemon
-	known map[portAddress]bool // whether the slow path took it
+func (d *daemon) addressFollower() *follower {
+	return &follower{
+		log: d.log, refusal: "cannot register",
+		add:    func(e *slowpath.Engine, a portAddress) error { return e.AddAddress(a.port, a.addr) },
+		remove: func(e *slowpath.Engine, a portAddress) { e.RemoveAddress(a.addr) },
+	}
 }
 
-type portAddress struct {
-	port int
-	addr netip.Addr
-}
-
-func (h *hostAddresses) refresh(ctx context.Context) error {
+// refreshAddresses has a host register the unicast addresses that its ports have now.
+func (d *daemon) refreshAddresses(ctx context.Context, registered *follower) error {
 	var present []portAddress
-	fresh := map[portAddress]bool{}
-	for i, p := range h.d.ports {
-		addresses, err := h.d.monitor.Addresses(p.device.Device)
+	for i, p := range d.ports {
+		addresses, err := d.monitor.Addresses(p.device.Device)
 		if err != nil {
 			return err
 		}
 		for _, addr := range addresses {
-			present = append(present, portAddress{i, addr})
-			fresh[portAddress{i, addr}] = false
+			if !slices.Contains(d.cfg.Signalling.Anycast, single(addr)) {
+				present = append(present, portAddress{i, addr})
+			}
 		}
 	}
-	return h.d.do(ctx, func(e *slowpath.Engine) error {
-		for a, taken := range h.known {
-			if _, stays := fresh[a]; taken && !stays {
-				e.RemoveAddress(a.addr)
-			}
-		}
-		for _, a := range present {
-			err := e.AddAddress(a.port, a.addr)
-			if _, seen := h.known[a]; err != nil && !seen {
-				h.d.logNotice(slog.LevelWarn, fmt.Sprintf("cannot register %v: %v", a.addr, err))
-			}
-			fresh[a] = err == nil
-		}
-		h.known = fresh
-		return nil
-	})
+	return d.do(ctx, func(e *slowpath.Engine) error { registered.update(e, present); return nil })
 }

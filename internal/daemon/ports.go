@@ -83,13 +83,13 @@ func (d *daemon) publishPorts() error {
 // followLinks keeps the tables and the slow path up to date with the devices,
 // and a host's slow path with their addresses.
 func (d *daemon) followLinks(ctx context.Context) error {
-	addresses := hostAddresses{d: d}
+	addresses := d.addressFollower()
 	for {
 		if err := d.refreshDevices(ctx); err != nil {
 			return err
 		}
 		if d.cfg.Signalling.Role == slowpath.RoleHost {
-			if err := addresses.refresh(ctx); err != nil {
+			if err := d.refreshAddresses(ctx, addresses); err != nil {
 				return err
 			}
 		}

@@ -21,6 +21,7 @@ func (d *daemon) status(s slowpath.Status) control.Status {
 	}
 	for i, p := range d.ports {
 		status.Ports[i] = d.portRow(p)
+		status.Ports[i].Drained = d.live.Ports[i].Drained
 	}
 	if d.plane != nil {
 		status.Ready = s.Ready && d.plane.linux.settled()
@@ -39,12 +40,15 @@ func (d *daemon) usage(s slowpath.Status) []control.Usage {
 		add("routes", s.Routes, limits.Routes)
 		add("paths", d.tables.Usage().Paths, d.cfg.TableLimits().Paths)
 		add("registrations", s.Registrations, limits.Registrations)
+		add("subscriptions", s.Subscriptions, limits.Subscriptions)
 	}
 	if s.Role == slowpath.RoleRegistrar || s.Role == slowpath.RoleRoot && !d.cfg.Signalling.Registrar.IsValid() {
 		add("registry", s.Registry, limits.Registry)
 	}
 	if d.plane != nil {
 		add("neighbors", s.Neighbors, limits.Neighbors)
+		add("groups", s.Groups, limits.Groups)
+		add("members", s.Members, limits.Members)
 	}
 	return usage
 }
@@ -84,7 +88,7 @@ func (d *daemon) dodagRow(g slowpath.DODAG) control.DODAG {
 		Instance: g.Instance, Joined: g.Joined, Reachable: g.Reachable,
 		ID: g.ID, Address: g.Address, Prefix: g.Prefix, Parent: g.Parent,
 		Version: g.Version, Rank: g.Rank, MOP: g.MOP, DTSN: g.DTSN, Objective: g.Objective.String(),
-		Compression: g.Compression, Proxy: g.Proxy,
+		Compression: g.Compression, Proxy: g.Proxy, Multicast: g.Multicast,
 		Candidates: make([]control.Candidate, len(g.Candidates)),
 	}
 	if g.RPIType != 0 {
@@ -113,6 +117,13 @@ func (d *daemon) registrationRow(r slowpath.Registration) control.Registration {
 	return control.Registration{
 		Address: r.Address, Kind: r.Kind, State: r.State, ROVR: r.ROVR, TID: r.TID, LifetimeSeconds: seconds(r.Lifetime),
 		Routed: r.Routed, Validated: r.Validated, Instance: r.Instance, Link: d.link(r.Link), Router: r.Router,
+	}
+}
+
+func (d *daemon) memberRow(m slowpath.Member) control.Member {
+	return control.Member{
+		Target: m.Target, Anycast: m.Anycast, Kind: m.Kind, Instance: m.Instance, Address: m.Address, Link: d.link(m.Link),
+		ROVR: m.ROVR, TID: m.TID, LifetimeSeconds: seconds(m.Lifetime), State: m.State, Routed: m.Routed, Validated: m.Validated,
 	}
 }
 

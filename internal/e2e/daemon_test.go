@@ -53,7 +53,7 @@ func TestShowAndSet(t *testing.T) {
 	must(t, testbed.Ping(m.ctx, host, root.Addr, 1, 56))
 	contains(t, fmt.Sprint(router.Control.Set(m.ctx, "compression", "on")), "only a root decides this")
 	contains(t, fmt.Sprint(root.Control.Set(m.ctx, "compression", "maybe")), `compression: must be off or on, not "maybe"`)
-	contains(t, fmt.Sprint(host.Control.Set(m.ctx, "engine", "xdp")), "a host forwards nothing")
+	contains(t, fmt.Sprint(host.Control.Set(m.ctx, "engine", "xdp")), "only a root, router or leaf decides this")
 }
 
 // activity returns the CPU time of a process, and how often its threads have

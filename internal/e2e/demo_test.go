@@ -226,7 +226,7 @@ func TestWithoutRoot(t *testing.T) {
 	path, tmp := binary(t), shortTempDir(t)
 	must(t, errors.Join(os.Chmod(filepath.Dir(path), 0o755), os.Chmod(path, 0o755), os.Chown(tmp, nobody, nobody)))
 	config := filepath.Join(tmp, "router.toml")
-	must(t, os.WriteFile(config, fmt.Appendf(nil, "role = 'router'\nsocket = '%s/s'\n[[port]]\nname = 'a'", tmp), 0o644))
+	must(t, os.WriteFile(config, fmt.Appendf(nil, "role = 'router'\nsocket = '%[1]s/s'\nstate_dir = '%[1]s/state'\npin_dir = '%[1]s/pins'\n[[port]]\nname = 'a'", tmp), 0o644))
 	ctx, machine := labtest.New(t, "machine")
 	must(t, lab.Veth(lab.End{Namespace: machine[0], Name: "a"}, lab.End{Namespace: machine[0], Name: "b"}))
 	for line, want := range map[string]string{"demo": "run: sudo rplfwd demo", "run -c " + config: "run rplfwd as root"} {

@@ -3,6 +3,8 @@ package netdev
 import (
 	"errors"
 	"fmt"
+	"math"
+	"net"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -56,28 +58,58 @@ func (m *Monitor) Addresses(d Device) ([]netip.Addr, error) {
 // AddAddress gives d an address, with nothing on-link. remove takes it away
 // again, unless d had it before.
 func (m *Monitor) AddAddress(d Device, addr netip.Addr) (remove func() error, err error) {
-	a := &netlink.Addr{IPNet: netlink.NewIPNet(addr.AsSlice()), Flags: unix.IFA_F_NOPREFIXROUTE}
+	return m.addAddress(d, &netlink.Addr{IPNet: netlink.NewIPNet(addr.AsSlice()), Flags: unix.IFA_F_NOPREFIXROUTE})
+}
+
+// AddAnycast is AddAddress for one that other nodes have too. It is deprecated,
+// so that Linux sends from it only in answer.
+func (m *Monitor) AddAnycast(d Device, addr netip.Addr) (remove func() error, err error) {
+	forever := uint32(math.MaxUint32)
+	return m.addAddress(d, &netlink.Addr{
+		IPNet: netlink.NewIPNet(addr.AsSlice()), Flags: unix.IFA_F_NOPREFIXROUTE | unix.IFA_F_NODAD, ValidLft: int(forever),
+	})
+}
+
+func (m *Monitor) addAddress(d Device, a *netlink.Addr) (remove func() error, err error) {
 	err = m.handle.AddrAdd(d.link(), a)
 	if errors.Is(err, unix.EEXIST) {
 		return func() error { return nil }, nil
 	}
 	if err != nil {
-		return nil, fmt.Errorf("add %v to %s: %w", addr, d.Name, err)
+		return nil, fmt.Errorf("add %v to %s: %w", a.IP, d.Name, err)
 	}
-	return func() error { return m.handle.AddrDel(d.link(), a) }, nil
+	return func() error {
+		if err := m.handle.AddrDel(d.link(), a); !isGone(err) && !errors.Is(err, unix.EADDRNOTAVAIL) {
+			return err
+		}
+		return nil
+	}, nil
+}
+
+func ipNet(p netip.Prefix) *net.IPNet {
+	return &net.IPNet{IP: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), p.Addr().BitLen())}
 }
 
 // PreferRouter adds or removes a default route by a router on d, which wins
-// over those that Linux takes from advertisements. Any goroutine may call it.
+// over those that Linux takes from advertisements. Groups wider than the link go
+// by the router too: their listeners on the link get a copy from the mesh, and
+// must not hear the original. Any goroutine may call it.
 func (m *Monitor) PreferRouter(d Device, router netip.Addr, prefer bool) error {
 	const advertisedMetric = 1024
-	route := &netlink.Route{LinkIndex: d.Index, Gw: router.AsSlice(), Priority: advertisedMetric - 1, Protocol: unix.RTPROT_STATIC}
+	route := netlink.Route{LinkIndex: d.Index, Gw: router.AsSlice(), Priority: advertisedMetric - 1, Protocol: unix.RTPROT_STATIC}
+	routes := []netlink.Route{route}
+	for _, groups := range wideGroups() {
+		route.Dst, route.Table = ipNet(groups), unix.RT_TABLE_LOCAL // Linux's own multicast routes are there.
+		routes = append(routes, route)
+	}
 	change, done := m.handle.RouteDel, unix.ESRCH
 	if prefer {
 		change, done = m.handle.RouteAppend, unix.EEXIST
 	}
-	if err := change(route); err != nil && !errors.Is(err, done) && !isGone(err) {
-		return fmt.Errorf("change the default route by %v on %s: %w", router, d.Name, err)
+	for _, route := range routes {
+		if err := change(&route); err != nil && !errors.Is(err, done) && !isGone(err) {
+			return fmt.Errorf("change a route by %v on %s: %w", router, d.Name, err)
+		}
 	}
 	return nil
 }

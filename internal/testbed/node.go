@@ -11,6 +11,7 @@ import (
 	"syscall"
 	"time"
 
+	"rplfwd/internal/config"
 	"rplfwd/internal/control"
 	"rplfwd/internal/lab"
 )
@@ -26,8 +27,9 @@ type Node struct {
 	Ports   []*Port
 	Process *lab.Process // nil until it is launched
 
-	// Instance is lines for its [[instance]], and Tables whole tables to add.
-	Instance, Tables string
+	// Keys is lines for the top of its file, Instance lines for its [[instance]],
+	// and Tables whole tables to add.
+	Keys, Instance, Tables string
 
 	net    *Net
 	number byte
@@ -57,7 +59,7 @@ func (n *Node) Uplink(name string) *Port {
 
 func (n *Node) config() string {
 	var b strings.Builder
-	fmt.Fprintf(&b, "role = %q\nsocket = %q\n", n.Role, n.Control)
+	fmt.Fprintf(&b, "role = %q\nsocket = %q\nstate_dir = %q\npin_dir = %q\n%s\n", n.Role, n.Control, n.StateDir(), n.PinDir(), n.Keys)
 	for _, p := range n.Ports {
 		fmt.Fprintf(&b, "\n[[port]]\nname = %q\n%s\n", p.Name, p.Keys)
 	}
@@ -69,13 +71,28 @@ func (n *Node) config() string {
 	return b.String() + n.Tables + "\n"
 }
 
+// ConfigPath returns the path of the node's file.
+func (n *Node) ConfigPath() string { return filepath.Join(n.net.dir, n.Name()+".toml") }
+
+// StateDir returns the node's state_dir.
+func (n *Node) StateDir() string { return filepath.Join(n.net.dir, n.Name()+".state") }
+
+// PinDir returns the node's pin_dir.
+func (n *Node) PinDir() string { return filepath.Join(n.net.PinsDir(), n.Name()) }
+
+// PinsDir returns the folder above every PinDir. Nothing is pinned unless the
+// caller mounts a BPF file system there.
+func (n *Net) PinsDir() string { return filepath.Join(n.dir, "pins") }
+
+// WriteConfig writes the node's file.
+func (n *Node) WriteConfig() error { return os.WriteFile(n.ConfigPath(), []byte(n.config()), 0o600) }
+
 // Launch starts the node's daemon, and does not wait for it.
 func (n *Node) Launch() (err error) {
-	path := filepath.Join(n.net.dir, n.Name()+".toml")
-	if err := os.WriteFile(path, []byte(n.config()), 0o600); err != nil {
+	if err := n.WriteConfig(); err != nil {
 		return err
 	}
-	n.Process, err = n.Start(exec.Command(n.net.binary, "run", "-c", path))
+	n.Process, err = n.Start(exec.Command(n.net.binary, "run", "-c", n.ConfigPath()))
 	return err
 }
 
@@ -139,7 +156,7 @@ func (n *Net) SetEngine(ctx context.Context, engine string) error {
 		if !node.Role.SpeaksRPL() {
 			continue
 		}
-		if err := node.Control.Set(ctx, control.KeyEngine, engine); err != nil {
+		if err := node.Control.Set(ctx, config.KeyEngine, engine); err != nil {
 			return fmt.Errorf("%s: %w", node.Name(), err)
 		}
 	}
@@ -148,7 +165,7 @@ func (n *Net) SetEngine(ctx context.Context, engine string) error {
 
 // SetCompression tells a root, and waits until its DIOs have told every node.
 func (n *Net) SetCompression(ctx context.Context, root *Node, on bool) error {
-	if err := root.Control.Set(ctx, control.KeyCompression, map[bool]string{true: "on", false: "off"}[on]); err != nil {
+	if err := root.Control.Set(ctx, config.KeyCompression, map[bool]string{true: "on", false: "off"}[on]); err != nil {
 		return err
 	}
 	for _, node := range n.Nodes {
