@@ -33,7 +33,9 @@ typedef __u64 u64;
 
 // A step returns a REASON_, or GO_ON where the frame's fate is still open. It
 // returns HAND_OVER only while the frame is as it came.
-enum { GO_ON = NUM_REASONS, HAND_OVER = REASON_HANDED_OVER };
+// AT_ROOT asks for route_at_root, which is called from the top so that the stack stays
+// within its 512 bytes.
+enum { GO_ON = NUM_REASONS, AT_ROOT, HAND_OVER = REASON_HANDED_OVER };
 
 // Returns from the caller unless a step says to go on.
 #define TRY(step) \

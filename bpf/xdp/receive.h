@@ -40,7 +40,7 @@ GLOBAL int receive_from_leaf(struct xdp_md *ctx, struct packet *p, const struct 
 	// The leaf's own RPI, if it has one, serves once it says what the leaf may (§12).
 	p->rpi = (struct rpi){.instance = in->id, .rank = in->dag_rank};
 	if (s->role == ROLE_ROOT)
-		return route_at_root(ctx, p, s);
+		return AT_ROOT;
 	const struct path *up = path_of(in->up);
 	if (!up || !p->rpi_type)
 		return encapsulate(ctx, p, s, up);
@@ -83,5 +83,5 @@ GLOBAL int receive_plain(struct xdp_md *ctx, struct packet *p, const struct snap
 	if (p->rpi_type)
 		TRY(check_rpi(instance_at(s, p->slot), &p->rpi));
 	TRY(inspect(ctx, p, s));
-	return route_at_root(ctx, p, s);
+	return AT_ROOT;
 }

@@ -52,9 +52,10 @@ INLINE int receive(struct xdp_md *ctx, struct packet *p, const struct snapshot *
 	if (!to_us && !is_group(p->to))
 		return REASON_OTHER_HOST;
 	TRY(ethertype == ETHERTYPE_IPV6 ? parse_ipv6(ctx, p) : receive_compressed(ctx, p, s));
-	if (!p->tunnelled)
-		TRY(receive_plain(ctx, p, s));
-	return receive_inner(ctx, p, s);
+	int reason = p->tunnelled ? GO_ON : receive_plain(ctx, p, s);
+	if (reason == GO_ON)
+		reason = receive_inner(ctx, p, s);
+	return reason == AT_ROOT ? route_at_root(ctx, p, s) : reason;
 }
 
 INLINE int transmit(struct xdp_md *ctx, const struct packet *p, const struct snapshot *s)

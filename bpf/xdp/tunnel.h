@@ -27,7 +27,7 @@ GLOBAL int receive_inner(struct xdp_md *ctx, struct packet *p, const struct snap
 	if (unlikely(!is_routable(p->dst)))
 		return reaches(p->dst, SCOPE_REALM) ? distribute(ctx, p, s) : HAND_OVER;
 	if (s->role == ROLE_ROOT)
-		return route_at_root(ctx, p, s);
+		return AT_ROOT;
 	u32 value = find_neighbor(p->dst);
 	const struct path *path = path_of(value);
 	if (!path && is_anycast(path_of(value = find_route(s, p->slot, p->dst))))
