@@ -63,6 +63,7 @@ func (d *dodag) advertiseAll() {
 	d.advertisedAllAt = d.e.clock.Now()
 	d.advertiseSelf()
 	for b := range d.bindings() {
+		b.newProof, b.vouched = b.validated, false // The root may have lost all that it knew.
 		d.e.reinject(b)
 	}
 	d.eachGroup((*group).restart)

@@ -80,6 +80,7 @@ type binding struct {
 	validated bool // by AP-ND
 	doubted   bool // the registrar has asked for a challenge
 	newProof  bool // that the registrar has yet to hear of
+	vouched   bool // the root has seen it challenged, and so knows it to be validated
 
 	injected bool // the root may have a route
 	routed   bool // and has said so
@@ -126,6 +127,8 @@ func (e *Engine) bind(b *binding, r *registration) *binding {
 		e.tally(&b.registration, -1)
 	}
 	b.registration, b.renewedAt = *r, e.clock.Now()
+	e.bindings.Touch(b.bindingKey)
+	delete(e.inheritedLeaves, b.addr)
 	e.clock.After(&b.expiry, time.Duration(r.earo.Lifetime)*time.Minute, func() {
 		e.withdraw(b)
 		e.unbind(b)

@@ -166,5 +166,5 @@ func (d *dodag) addressBelow(c *candidate) netip.Addr {
 	if d.cfg.Address.IsValid() || !c.pio.Autonomous || c.pio.Prefix.Bits() != slaacBits {
 		return d.cfg.Address
 	}
-	return wire.WithIID(c.pio.Prefix, d.e.meshPorts()[0].Addr)
+	return wire.WithIID(c.pio.Prefix, d.e.firstAddr)
 }

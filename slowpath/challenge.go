@@ -41,10 +41,10 @@ func (e *Engine) authenticate(r *registration, b *binding, ns *nd.NS) (proved *n
 		return nil, false
 	}
 	switch {
-	case !r.earo.CryptoID && (e.cfg.RequireAPND || b != nil && (b.validated || b.doubted)),
+	case !r.earo.CryptoID && (e.cfg.RequireAPND || r.looksProved() || b != nil && (b.validated || b.doubted)),
 		r.earo.CryptoID && ns.CIPO != nil && !apnd.Supports(ns.CIPO.Type):
 		return fail()
-	case !r.earo.CryptoID, b != nil && b.validated && !b.doubted && b.from == r.from && b.isLeaf() == r.isLeaf() && b.dodag == r.dodag:
+	case !r.earo.CryptoID, b != nil && b.validated && !b.doubted && r.onlyRefreshes(b):
 		return nil, true
 	}
 
@@ -63,6 +63,17 @@ func (e *Engine) authenticate(r *registration, b *binding, ns *nd.NS) (proved *n
 		return fail()
 	}
 	return cipo, true
+}
+
+// looksProved reports whether the root would vouch for r. One that sets the A flag takes
+// every ROVR above 64 bits for a validated Crypto-ID, since a DAO does not tell.
+func (r *registration) looksProved() bool {
+	return r.dodag != nil && r.dodag.authority.protected && r.earo.ROVR.Units() > 1 && !r.isSubscription()
+}
+
+// onlyRefreshes reports whether r takes nothing from b. Anyone can forge a link address.
+func (r *registration) onlyRefreshes(b *binding) bool {
+	return b.from == r.from && b.isLeaf() == r.isLeaf() && b.dodag == r.dodag && r.earo.Lifetime >= b.earo.Lifetime
 }
 
 // challenge asks for a proof.

@@ -137,7 +137,7 @@ func TestRegistrarAsksForAChallenge(t *testing.T) {
 		asked := slices.ContainsFunc(f.router.answers(), func(na nd.NA) bool { return na.EARO.Status == nd.StatusValidationRequested })
 		equal(f.rig, by+": challenged", asked, want)
 		if want {
-			equal(f.rig, by+": the router tells of the proof", only(f.rig, f.router.edars()).Validated, true)
+			equal(f.rig, by+": the router tells of the proof", last(f.rig, f.router.edars()).Validated, true)
 		}
 		f.says(last(f.rig, f.router.answers()), nd.StatusSuccess, true)
 		equal(f.rig, by+": the route", f.root.path(f.leaf.addr), "router: router")

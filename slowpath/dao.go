@@ -40,12 +40,12 @@ func (e *Engine) receiveDAO(m *envelope, dao *rpl.DAO) verdict {
 				r.awaited++
 				switch {
 				case d.isGroup(m, &target, &transit):
-					d.acceptGroup(m, target, transit, r.add)
+					d.acceptGroup(m, target, transit, r.outcomeOf(target, transit))
 				case storing:
 					r.add(d.acceptFromChild(m.sender(), target, transit))
 				default:
 					r.noteParent(target, transit)
-					d.acceptAtRoot(m.sender(), target, transit, r.add)
+					d.acceptAtRoot(m.sender(), target, transit, r.outcomeOf(target, transit))
 				}
 			}
 		}
@@ -89,6 +89,19 @@ type reply struct {
 func (r *reply) noteParent(target rpl.Target, transit rpl.Transit) {
 	if !transit.External && target.Prefix == hostPrefix(r.to.addr) {
 		r.parent = transit.Parent
+	}
+}
+
+// outcomeOf returns where a target's outcome goes. Where no DAO-ACK is wanted, the
+// registrar's refusal comes by DCO (RFC 9010 §9.2.3).
+func (r *reply) outcomeOf(target rpl.Target, transit rpl.Transit) func(rpl.Status) {
+	if r.dao.WantAck || r.storing || !target.Proxy {
+		return r.add
+	}
+	return func(status rpl.Status) {
+		if target.Proxy = false; status.Rejected() && ndStatus(status) != nd.StatusSuccess {
+			r.d.clean(rib.Via{Addr: r.to.addr}, target, transit.PathSequence, status)
+		}
 	}
 }
 
@@ -173,6 +186,9 @@ func (d *dodag) acceptAtRoot(from peer, target rpl.Target, transit rpl.Transit, 
 		a.Kind == rib.Node && (d.mop.Storing() || a.Target.Addr() == a.Via.Addr),
 		a.Kind != rib.Node && a.Via.Addr == d.address && !isOwnLeaf:
 		done(rpl.StatusRejected)
+	case a.Kind == rib.External && a.Lifetime > 0 && a.ROVR.IsValid() && d.e.routesToNode(a.Target, a.ROVR):
+		d.e.unregister(a)
+		done(rpl.StatusFromND(nd.StatusDuplicateAddress))
 	case d.rib.Stale(a) || slices.ContainsFunc(d.rivals(a), func(other *dodag) bool { return other.rib.Stale(a) }):
 		done(rpl.StatusMoved)
 	case a.Kind == rib.Node && a.Via.Addr == d.address && a.Target.Addr() == from.addr && a.Lifetime > 0 &&

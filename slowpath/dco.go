@@ -50,7 +50,7 @@ func (d *dodag) clean(via rib.Via, target rpl.Target, sequence uint8, status rpl
 		return
 	}
 	dco := &rpl.DCO{Instance: d.cfg.ID, WantAck: true, Status: status, Sequence: d.dcoSequence, Groups: []rpl.Group{{
-		Targets: []rpl.Target{target}, Transits: []rpl.Transit{{External: !via.IsChild(), PathSequence: sequence}},
+		Targets: []rpl.Target{target}, Transits: []rpl.Transit{{External: !via.IsChild() && via.Addr != target.Prefix.Addr(), PathSequence: sequence}},
 	}}}
 	d.dcoSequence = lollipop.Next(d.dcoSequence)
 

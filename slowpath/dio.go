@@ -54,7 +54,7 @@ func (d *dodag) dio() *rpl.DIO {
 
 func (d *dodag) multicastDIO() {
 	for _, p := range d.e.meshPorts() {
-		d.e.multicast(p, rpl.AllNodes, d.dio())
+		d.e.multicast(p, rpl.AllNodes, d.dioOn(p))
 	}
 }
 
@@ -92,7 +92,7 @@ func (e *Engine) receiveDIS(m *envelope, dis *rpl.DIS) verdict {
 		}
 		v = taken
 		if !m.dst.IsMulticast() {
-			e.sendTo(m.sender(), d.dio())
+			e.sendTo(m.sender(), d.dioOn(e.ports[m.link.Port]))
 			continue
 		}
 		// A neighbour that seeks any DODAG has none, perhaps after a restart. Were

@@ -9,7 +9,7 @@
 //   - Downward routes (§9): advertise.go and outbox.go send DAOs, dao.go takes
 //     them, and dco.go cleans up (RFC 9009).
 //   - Neighbours (RFC 4861): neighbor.go, nud.go, ra.go.
-//   - The 6LN (RFC 9010 §9.2.1): routers.go, own.go, lease.go.
+//   - The 6LN (RFC 9010 §9.2.1): routers.go, own.go, lease.go, release.go.
 //   - The 6LR (§9.2.2): register.go, challenge.go (RFC 8928), binding.go,
 //     inject.go, edar.go, remind.go.
 //   - The root as a proxy (§9.2.3): proxy.go.
@@ -61,6 +61,7 @@ type Engine struct {
 	registrant
 	attachments
 	requests requests
+	memory
 
 	origins    slab.Table[*origin, struct{}] // of all groups
 	listenings []*listening
@@ -77,12 +78,14 @@ type port struct {
 	tables.Port
 	index     int
 	up        bool
+	drained   bool
 	linkLocal netip.Addr
 
 	solicitation  timer.Timer // a host's next RS
 	solicitations int
-	advertisement timer.Timer // a router's next multicast RA
-	announcements int         // how many more it owes
+	advertisement timer.Timer          // a router's next multicast RA
+	replies       map[tables.Link]bool // the RSs whose RAs are being delayed
+	announcements int                  // how many more it owes
 
 	subscribeAt *router       // a host's
 	query       timer.Timer   // a router's next General Query
@@ -123,7 +126,7 @@ func New(now time.Duration, cfg Config, w *tables.Writer, out Output) (*Engine, 
 		return e, nil
 	}
 	for i, p := range cfg.Ports {
-		e.ports = append(e.ports, &port{Port: p, index: i, up: true, linkLocal: wire.LinkLocal(p.Addr)})
+		e.ports = append(e.ports, &port{Port: p, index: i, up: true, linkLocal: wire.LinkLocal(p.Addr), replies: map[tables.Link]bool{}})
 	}
 	if err := e.startRegistrant(); err != nil {
 		return nil, err

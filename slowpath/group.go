@@ -20,8 +20,7 @@ import (
 
 // multicastMode returns how the instance carries multicast (RFC 9685 §6.2, §6.3, §11).
 func (d *dodag) multicastMode() tables.MulticastMode {
-	mixed := d.mop == rpl.MOPNonStoring || d.mop == rpl.MOPExtended
-	switch {
+	switch mixed := d.mixes(); {
 	case d.mop == rpl.MOPStoringMulticast, mixed && d.cfg.Mixed == MixedTree:
 		return tables.MulticastTree
 	case d.mop == rpl.MOPNonStoringMulticast, mixed && d.cfg.Mixed == MixedIngress:
@@ -29,6 +28,8 @@ func (d *dodag) multicastMode() tables.MulticastMode {
 	}
 	return tables.MulticastOff
 }
+
+func (d *dodag) mixes() bool { return d.mop == rpl.MOPNonStoring || d.mop == rpl.MOPExtended }
 
 func (d *dodag) hasTree() bool { return d.multicastMode() == tables.MulticastTree }
 
@@ -190,7 +191,10 @@ func (o *origin) extend(rovr nd.ROVR, sequence uint8, lifetime time.Duration) {
 	}
 	o.sequence, o.heardAt = sequence, e.clock.Now()
 	o.until = pick(lifetime == Forever, Forever, o.heardAt+lifetime)
-	heap.Fix(&g.origins, o.index)
+	if !g.d.isRoot() { // which advertises nothing, and so needs no order
+		heap.Fix(&g.origins, o.index)
+	}
+	e.origins.Changed.Add(o.id)
 	g.changed()
 }
 
@@ -229,6 +233,9 @@ func (o *origin) leave() {
 
 // changed has the consequences drawn once the present message is dealt with.
 func (g *group) changed() {
+	if g.d.group(g.target) != g {
+		return // A DAO has outlasted it.
+	}
 	g.d.e.clock.Within(&g.update, 0, func() {
 		if g.d.isRoot() {
 			g.report()

@@ -32,6 +32,11 @@ func (e *Engine) confirmBinding(b *binding) {
 		return
 	}
 	if b.state == registered && b.isLeaf() && b.dodag.proxies() && !b.newProof {
+		if d := b.dodag; b.validated && !b.vouched && !d.authority.protected && d.authority.abro.Address != d.id {
+			// A separate registrar that has restarted would take the root's EDAR for that
+			// of an unprotected address. Its verdict comes with the DAO-ACK.
+			d.ask(b.dar(), d.address, func(nd.Status, bool) {})
+		}
 		e.inject(b, true)
 		return
 	}
@@ -89,6 +94,7 @@ func (e *Engine) reinjectLater(b *binding) {
 
 // install puts a binding into the tables, or rejects it.
 func (e *Engine) install(b *binding) bool {
+	e.bindings.Touch(b.bindingKey)
 	if e.publishNeighbor(b.addr) != nil {
 		e.reject(b, nd.StatusNeighborCacheFull)
 		return false
@@ -151,6 +157,7 @@ func (e *Engine) inject(b *binding, proxy bool) {
 		embedded := ndStatus(status)
 		if status.Rejected() && embedded != nd.StatusSuccess {
 			b.injected = embedded == nd.StatusValidationRequested // Else the root has removed the route.
+			b.vouched = b.injected
 			e.reject(b, embedded)
 			return
 		}
@@ -175,6 +182,7 @@ func (e *Engine) withdraw(b *binding) {
 	b.origin.leave()
 	if b.injected {
 		b.injected, b.routed = false, false
+		e.bindings.Touch(b.bindingKey)
 		b.advertise(rpl.NoPath, false, nil)
 	}
 }
@@ -186,6 +194,7 @@ func (e *Engine) finish(b *binding, o outcome) {
 		e.answer(&b.registration, o)
 	}
 	b.routed, b.busy, b.owed = o.routed, false, false
+	e.bindings.Touch(b.bindingKey)
 }
 
 // reject acts on a refusal from anywhere. It ends the binding and its route,
@@ -194,6 +203,7 @@ func (e *Engine) reject(b *binding, status nd.Status) {
 	owed := b.owed
 	b.exchange++
 	b.busy, b.owed = false, false
+	e.bindings.Touch(b.bindingKey)
 	if b.doubted = status == nd.StatusValidationRequested; !b.doubted || b.state != registered {
 		e.withdraw(b)
 		e.unbind(b)
@@ -249,7 +259,7 @@ func (d *dodag) invalidateBinding(target *rpl.Target, sequence uint8, status rpl
 	embedded := ndStatus(status)
 	// The root has removed the route, unless a DAO is on its way to put it back.
 	b.injected = b.busy || embedded == nd.StatusValidationRequested
-	if embedded != nd.StatusSuccess {
+	if b.vouched = embedded == nd.StatusValidationRequested; embedded != nd.StatusSuccess {
 		e.reject(b, embedded)
 		return true
 	}

@@ -105,14 +105,6 @@ func (e *Engine) solicitLease(a *ownAddress, l *lease) {
 	e.sendTo(l.router.peer, ns)
 }
 
-// release ends a lease. If the NS is lost, the binding expires.
-func (e *Engine) release(a *ownAddress, l *lease) {
-	if l.held || l.retransmission.Pending() {
-		e.sendTo(l.router.peer, e.ns(a, l, 0))
-	}
-	a.drop(l)
-}
-
 // receiveAnswer takes an NA(EARO), asked for or not (RFC 9010 §5.1).
 func (e *Engine) receiveAnswer(m *envelope, na *nd.NA) verdict {
 	r, a, earo := e.router(m.sender()), e.ownAddress(m.link.Port, na.Target), na.EARO
@@ -120,11 +112,14 @@ func (e *Engine) receiveAnswer(m *envelope, na *nd.NA) verdict {
 		e.receiveRefreshRequest(r, earo.TID)
 		return taken
 	}
+	if e.answerFarewell(m.sender(), na) {
+		return taken
+	}
 	if r == nil || a == nil || a.leaseAt(r) == nil || earo.ROVR != a.rovr || earo.HasTID && earo.TID != a.tid {
 		return unexpected
 	}
 	l := a.leaseAt(r)
-	if earo.Status == nd.StatusValidationRequested && e.prove(a, l, na.Nonce) {
+	if earo.Status == nd.StatusValidationRequested && e.prove(a, l, na) {
 		return taken
 	}
 	l.retransmission.Stop()
@@ -139,20 +134,31 @@ func (e *Engine) receiveAnswer(m *envelope, na *nd.NA) verdict {
 }
 
 // prove answers a challenge (RFC 8928 §6.1), if it can.
-func (e *Engine) prove(a *ownAddress, l *lease, nonceLR []byte) bool {
-	if a.identity == nil || l.proofs == maxProofs || l.leaving {
+func (e *Engine) prove(a *ownAddress, l *lease, challenge *nd.NA) bool {
+	if l.proofs == maxProofs || l.leaving {
 		return false
 	}
 	l.proofs++
-	nonce := e.nonce()
-	signature, err := a.identity.Sign(apnd.Challenge{Target: a.addr, NonceLR: nonceLR, NonceLN: nonce})
-	if err != nil {
-		e.logf(Warning, "cannot prove the ownership of %v: %v", a.addr, err)
+	if l.proof = e.sign(a.identity, challenge); l.proof == nil {
 		return false
 	}
-	l.proof, l.tries = &proof{nonce, signature}, 0
+	l.tries = 0
 	e.solicitLease(a, l)
 	return true
+}
+
+// sign returns nil if there is no key, or it fails.
+func (e *Engine) sign(identity *apnd.Identity, challenge *nd.NA) *proof {
+	if identity == nil {
+		return nil
+	}
+	nonce := e.nonce()
+	signature, err := identity.Sign(apnd.Challenge{Target: challenge.Target, NonceLR: challenge.Nonce, NonceLN: nonce})
+	if err != nil {
+		e.logf(Warning, "cannot prove the ownership of %v: %v", challenge.Target, err)
+		return nil
+	}
+	return &proof{nonce, signature}
 }
 
 func (e *Engine) granted(a *ownAddress, l *lease, earo *nd.EARO) {

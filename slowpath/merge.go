@@ -106,6 +106,7 @@ func (g *group) noteLeaver(o *origin) {
 func (g *group) send(a advert) {
 	d, withdraws := g.d, a.transit.PathLifetime == rpl.NoPath
 	g.standing, g.busy, g.due = true, true, false
+	d.groups.Touch(g.target)
 	a.done = func(status rpl.Status, answered bool) {
 		g.busy, g.standing = false, !withdraws
 		if withdraws || !status.Rejected() {

@@ -57,6 +57,7 @@ func (e *Engine) learnNeighbor(addr netip.Addr, link tables.Link, lifetime time.
 func (e *Engine) settleNeighbor(addr netip.Addr, n *neighbor, link tables.Link, lifetime time.Duration) {
 	wasSought, changed := n.tries > 0, n.link != link
 	n.link, n.tries = link, 0
+	e.neighbors.Touch(addr)
 	e.clock.After(&n.timer, lifetime, func() {
 		e.neighbors.Delete(e.neighbors.Find(addr))
 		_ = e.publishNeighbor(addr) // A removal needs no room.
@@ -74,8 +75,11 @@ func (e *Engine) settleNeighbor(addr netip.Addr, n *neighbor, link tables.Link, 
 
 // lookUpNeighbor returns what the tables should say of addr, if anything.
 func (e *Engine) lookUpNeighbor(addr netip.Addr) (tables.Neighbor, bool) {
-	if b := e.binding(bindingKey{addr: addr}); b != nil && b.state == registered {
+	if b := e.binding(bindingKey{addr: addr}); b != nil && b.state == registered && b.dodag != nil {
 		return tables.Neighbor{Link: b.from.link, Leaf: b.isLeaf(), Instance: b.dodag.cfg.ID}, true
+	}
+	if leaf, ok := e.inheritedLeaves[addr]; ok {
+		return leaf, true
 	}
 	if n := e.neighbor(addr); n != nil && n.tries == 0 {
 		return tables.Neighbor{Link: n.link, Unreachable: !n.link.Addr.IsValid()}, true

@@ -18,11 +18,13 @@ import (
 // registrant is the state of a 6LN: this node's addresses, and where they are
 // registered. A host asks for routes to them; a RPL node makes its own.
 type registrant struct {
+	firstAddr   wire.LinkAddr // of the first mesh port, at the start
 	rovr        nd.ROVR
 	identity    *apnd.Identity // nil without AP-ND
 	groupKeys   map[netip.Addr]*apnd.Identity
 	own         []*ownAddress // each port's link-local address first
 	routers     []*router
+	farewells   []*farewell
 	reconciling timer.Timer
 }
 
@@ -52,6 +54,7 @@ type ownAddress struct {
 
 func (e *Engine) startRegistrant() (err error) {
 	ports := e.meshPorts()
+	e.firstAddr = ports[0].Addr
 	const universalBit = 1 << 57 // that an interface identifier inverts (RFC 4291 §2.5.1)
 	e.rovr = nd.ROVRFrom8([nd.ROVRUnit]byte(binary.BigEndian.AppendUint64(nil, ports[0].Addr.IID()^universalBit)))
 	if e.cfg.Key != nil {
@@ -76,7 +79,7 @@ func (e *Engine) startRegistrant() (err error) {
 }
 
 func (e *Engine) addOwn(port int, addr netip.Addr) *ownAddress {
-	a := &ownAddress{addr: addr, port: port, rovr: e.rovr, identity: e.identity, tid: lollipop.Initial - 1}
+	a := &ownAddress{addr: addr, port: port, rovr: e.rovr, identity: e.identity, tid: e.lastTID(keyFor(addr, port))}
 	if e.cfg.Role == RoleHost {
 		e.changeState()
 	}
@@ -177,6 +180,7 @@ func (e *Engine) reconcileSoon() { e.clock.Within(&e.reconciling, 0, e.reconcile
 func (e *Engine) reconcile() {
 	if e.cfg.Role == RoleHost {
 		e.chooseRouters()
+		e.handOver()
 	} else {
 		e.followDODAGs()
 	}
@@ -253,6 +257,7 @@ func (e *Engine) plan(a *ownAddress) {
 		l, wanted := a.leaseAt(r), e.wants(a, r)
 		switch {
 		case l == nil && wanted:
+			e.cancelFarewell(a, r)
 			a.leases, a.stale = append(a.leases, &lease{router: r}), true
 		case l != nil && l.leaving == wanted:
 			l.leaving, a.stale = !wanted, true

@@ -20,6 +20,7 @@ type upward struct {
 	floor rpl.Rank
 
 	holdDown      timer.Timer // no parent is taken while it runs
+	siblingWait   timer.Timer // nor a sibling
 	memory        timer.Timer // ends the membership of a node without a parent
 	republishing  timer.Timer
 	solicitation  timer.Timer
@@ -40,8 +41,9 @@ func (d *dodag) selectParent() {
 		current = nil
 	}
 	var best *candidate
+	siblings := current != nil && d.mayTakeSibling(current)
 	for _, c := range d.candidates {
-		if c != d.parent && d.usable(c) && d.loopFree(c, current != nil) && (best == nil || d.prefers(c, best, 1)) {
+		if c != d.parent && d.usable(c) && d.loopFree(c, siblings) && (best == nil || d.prefers(c, best, 1)) {
 			best = c
 		}
 	}
@@ -103,6 +105,8 @@ func (d *dodag) prefers(a, b *candidate, margin rpl.Rank) bool {
 		return lollipop.Older(b.version, a.version)
 	case good(a) != good(b):
 		return good(a)
+	case a.isDrained() != b.isDrained():
+		return b.isDrained()
 	}
 	return a.cost().Add(uint32(margin)) <= b.cost()
 }
@@ -162,6 +166,7 @@ func (d *dodag) follow(c *candidate) {
 func (d *dodag) setParent(c *candidate) {
 	if old := d.parent; old != c {
 		d.parent = c
+		d.siblingWait.Stop()
 		d.e.parentChanged(old)
 		d.moveGroups(old)
 	}

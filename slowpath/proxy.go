@@ -13,8 +13,8 @@ import (
 )
 
 // proxy exchanges EDAR and EDAC for a target with the X flag (RFC 9010 §9.2.3). The
-// route changes only if the registrar agrees. While too many EDARs are pending, done
-// is never called, and the router's next DAO is the retry.
+// route changes only if the registrar agrees. While too many EDARs are pending, a
+// router gets no answer, and its next DAO is the retry.
 func (d *dodag) proxy(a *rib.Advert, target *rpl.Target, done func(rpl.Status)) {
 	dar := nd.DAR{
 		Address: cmp.Or(target.Advertiser, a.Target.Addr()), Lifetime: minutes(a.Lifetime), TID: a.Sequence, ROVR: a.ROVR,
@@ -28,7 +28,8 @@ func (d *dodag) proxy(a *rib.Advert, target *rpl.Target, done func(rpl.Status)) 
 			return
 		}
 	}
-	d.ask(dar, a.Via.Addr, func(status nd.Status, answered bool) {
+	a.Proxied = true
+	asked := d.ask(dar, a.Via.Addr, func(status nd.Status, answered bool) {
 		if !answered {
 			status = nd.StatusRegistrySaturated
 		}
@@ -46,6 +47,9 @@ func (d *dodag) proxy(a *rib.Advert, target *rpl.Target, done func(rpl.Status)) 
 		}
 		done(outcome)
 	})
+	if !asked && a.Via.Addr == d.address && a.Kind == rib.External { // Its own leaf asks again.
+		done(rpl.StatusRejected)
+	}
 }
 
 // minutes converts a Path Lifetime to a Registration Lifetime that covers it.
@@ -67,7 +71,7 @@ func (d *dodag) vouches(a *rib.Advert) bool {
 		entry, _ := e.registry.Lookup(a.Target.Addr())
 		return entry.Validated
 	}
-	return route.Proof == rib.Proved || d.e.cfg.RequireAPND && a.ROVR.Units() > 1
+	return route.Proof == rib.Proved || d.e.cfg.RequireAPND && a.ROVR.Units() > 1 // See looksProved.
 }
 
 // noteProof takes a DAO without the X flag as the end of a challenge: its router
@@ -85,14 +89,18 @@ func (d *dodag) routeBy(a *rib.Advert) (rib.Route, bool) {
 }
 
 // relayVerdict turns an EDAC that no DAO awaits into DCOs (Figure 9), and reports
-// whether it concerned a leaf's route.
+// whether it concerned a leaf's route, or one that the root has proxied for.
 func (d *dodag) relayVerdict(dac *nd.DAC) bool {
 	target := rpl.Target{Prefix: hostPrefix(dac.Address), ROVR: dac.ROVR}
 	route, ok := d.rib.Lookup(target.Prefix)
-	if !ok || route.Kind != rib.External || !d.rib.Owns(target.Prefix, dac.ROVR) || !supersedes(dac, route.Sequence) {
+	if !ok || route.Kind != rib.External && !route.Proxied || !d.rib.Owns(target.Prefix, dac.ROVR) || !supersedes(dac, route.Sequence) {
 		return false
 	}
 	vias := append(d.rib.Alternates(target.Prefix), route.Via)
+	if route.Kind == rib.Node { // It is told itself, while there is a route to it (§7).
+		d.clean(rib.Via{Addr: dac.Address}, target, dac.TID, rpl.StatusFromND(dac.Status))
+		vias = nil
+	}
 	if dac.Status == nd.StatusValidationRequested {
 		d.rib.SetProof(target.Prefix, rib.Challenged)
 	} else {

@@ -89,7 +89,7 @@ func (e *Engine) learnContext(option nd.Context) bool {
 // ra returns the node's Router Advertisement (RFC 8505 §6.1, RFC 9010 §9.2.2).
 func (e *Engine) ra(p *port) *nd.RA {
 	ra := &nd.RA{
-		RouterLifetime: uint16(e.cfg.Timers.RouterLifetime / time.Second), SourceLinkAddr: p.Addr,
+		RouterLifetime: uint16(e.cfg.Timers.RouterLifetime / time.Second), SourceLinkAddr: p.Addr, LowPreference: p.drained,
 		Capabilities: nd.CapRouter | nd.CapRoutingRegistrar | nd.CapEARO,
 	}
 	if e.registry != nil {
@@ -140,9 +140,30 @@ func (e *Engine) receiveRS(m *envelope, rs *nd.RS) verdict {
 		return notJoined
 	case m.src.IsUnspecified():
 		e.announceOn(p, minDelayBetweenRAs)
+	case m.dst.IsMulticast():
+		return e.replyLater(p, m.sender())
 	default:
 		e.sendTo(m.sender(), e.ra(p))
 	}
+	return taken
+}
+
+// replyLater keeps the routers that have heard one RS from answering together
+// (RFC 4861 §6.2.6). Each neighbour has one answer pending.
+func (e *Engine) replyLater(p *port, to peer) verdict {
+	switch {
+	case p.replies[to.link]:
+		return taken
+	case len(p.replies) >= e.cfg.Limits.Pending:
+		return tableFull
+	}
+	const fraction = 10 // of Timers.Retransmit, at most
+	p.replies[to.link] = true
+	e.clock.After(new(timer.Timer), e.between(0, e.cfg.Timers.Retransmit/fraction), func() {
+		if delete(p.replies, to.link); e.serves() {
+			e.sendTo(to, e.ra(p))
+		}
+	})
 	return taken
 }
 

@@ -47,7 +47,7 @@ func (e *Engine) receiveRegistration(m *envelope, ns *nd.NS) verdict {
 			e.sendTo(r.from, finalRA(e.ports[m.link.Port])) // It has missed the one to all.
 		}
 		return taken
-	case r.dodag != nil && !r.dodag.joined():
+	case r.dodag != nil && !r.dodag.joined() && r.earo.Lifetime > 0:
 		return notJoined // A repair is under way, and the NS will come again.
 	}
 

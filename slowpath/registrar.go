@@ -68,7 +68,7 @@ func (e *Engine) registerSubscription(dar *nd.DAR, router netip.Addr) nd.Status 
 	addr := dar.Address
 	owner, owned := e.registry.Lookup(addr)
 	switch rovr, protected := e.protected[addr]; {
-	case owned && !owner.Released || e.dodagAt(addr) != nil || addr == e.registrarAddr:
+	case owned && !owner.Released || e.dodagAt(addr) != nil || addr == e.registrarAddr || e.routesToNode(hostPrefix(addr), nd.ROVR{}):
 		return nd.StatusInvalidRegistration
 	case protected && dar.ROVR != rovr:
 		return nd.StatusValidationFailed
@@ -110,6 +110,27 @@ func (e *Engine) registeredToOther(a *rib.Advert) bool {
 	return ok && !entry.Released && entry.ROVR != a.ROVR
 }
 
+// routesToNode reports whether a target is the address of a RPL node that is not
+// known by that ROVR. Such a node need not register, and no leaf may displace it
+// (RFC 9010 §11).
+func (e *Engine) routesToNode(target netip.Prefix, rovr nd.ROVR) bool {
+	return target.IsSingleIP() && e.findDODAG(func(d *dodag) bool {
+		route, ok := d.rib.Lookup(target)
+		isSame := route.HasROVR && rovr.IsValid() && d.rib.Owns(target, rovr)
+		return ok && (route.Kind == rib.Node || route.Via.IsChild()) && !isSame
+	}) != nil
+}
+
+// unregister undoes the registration that has led to a refused DAO.
+func (e *Engine) unregister(a *rib.Advert) {
+	if e.registry == nil {
+		return
+	}
+	if entry, ok := e.registry.Lookup(a.Target.Addr()); ok && entry.ROVR == a.ROVR && !entry.Validated {
+		e.registry.Remove(entry.Address)
+	}
+}
+
 // Revoke has a registrar end a registration, and tell its owner an EARO status,
 // as when a backbone router reports a conflict (RFC 9010 Figure 9). With status 5,
 // "Validation Requested", the registration stays and its owner is challenged.
@@ -138,7 +159,9 @@ func (e *Engine) Revoke(addr netip.Addr, status uint8) error {
 		e.registry.Remove(addr)
 	}
 	if !e.takeVerdict(dac) {
-		e.sendDAC(entry.Reporter, dac)
+		for _, router := range append(entry.Others, entry.Reporter) {
+			e.sendDAC(router, dac)
+		}
 	}
 	return nil
 }

@@ -18,6 +18,7 @@ type router struct {
 	capable     bool // its RA says that it takes an EARO
 	serving     bool // it has a route to one of a host's addresses
 	takesGroups bool // its RA has the X flag
+	reluctant   bool // and a low preference
 
 	prefixes []nd.PrefixInfo // of its latest RA, for a host
 	heardAt  time.Duration   // when that came
@@ -175,6 +176,10 @@ func (e *Engine) receiveRA(m *envelope, ra *nd.RA) verdict {
 	e.noteUptime(m, ra.Uptime)
 	r.capable = ra.RouterLifetime > 0 && ra.Capabilities.Has(nd.CapEARO)
 	r.takesGroups = ra.Capabilities.Has(nd.CapMulticast)
+	if isHost && ra.LowPreference && !r.reluctant {
+		e.seekRouters(e.ports[m.link.Port])
+	}
+	r.reluctant = ra.LowPreference
 	if lifetime := time.Duration(ra.RouterLifetime) * time.Second; lifetime > 0 {
 		r.solicitations = 0
 		e.clock.After(&r.solicitation, e.between(lifetime/2, lifetime*2/3), func() { e.solicitRouter(r) })
@@ -210,6 +215,7 @@ func (e *Engine) chooseRouters() {
 				e.solicitRouter(r) // for its prefixes
 			}
 		}
+		e.leaveReluctantRouters(p)
 		e.chooseSubscriber(p)
 	}
 }
@@ -223,11 +229,12 @@ func (e *Engine) offeredElsewhere(prefix netip.Prefix, r *router) bool {
 	})
 }
 
-// spareRouter returns a router that is not chosen: one that has never failed, or
-// else the one whose failure is the longest ago.
+// spareRouter returns a router that is not chosen: one that has never failed, if
+// possible not a reluctant one, or else the one whose failure is the longest ago.
 func (e *Engine) spareRouter(port int) (best *router) {
 	for _, r := range e.routers {
-		if !r.chosen && r.link.Port == port && (best == nil || best.failed && (!r.failed || r.failedAt < best.failedAt)) {
+		if !r.chosen && r.link.Port == port && (best == nil || best.failed && (!r.failed || r.failedAt < best.failedAt) ||
+			best.reluctant && !r.reluctant && !r.failed) {
 			best = r
 		}
 	}

@@ -97,10 +97,10 @@ func (e *Engine) checkRouter(r *router, m *envelope, u *nd.Uptime) {
 }
 
 // forgetBefore removes what a neighbour has registered, or advertised for a group,
-// before it restarted.
+// before it restarted. What was validated needs a proof to change (RFC 8928 §6).
 func (e *Engine) forgetBefore(link tables.Link, u *nd.Uptime) {
 	for id := range e.bindings.After(0) {
-		if b := *e.bindings.Value(id); b.from.link == link && e.startedAfter(u, b.renewedAt) {
+		if b := *e.bindings.Value(id); b.from.link == link && !b.validated && e.startedAfter(u, b.renewedAt) {
 			e.withdraw(b)
 			e.unbind(b)
 		}

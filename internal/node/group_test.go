@@ -82,7 +82,7 @@ func (s *station) boot() {
 	s.boots++
 	cfg := slowpath.Config{
 		Role: s.role, Seed: [32]byte{byte(s.mac), s.boots}, Ports: []tables.Port{{Ifindex: 1, Addr: s.mac.LinkAddr(), MTU: 1500}},
-		Instances: []slowpath.Instance{m.mode}, RegistrationLifetime: 10 * time.Minute,
+		Instances: []slowpath.Instance{m.mode}, RegistrationLifetime: time.Duration(m.mode.DefaultLifetime) * time.Minute,
 	}
 	if s.role == slowpath.RoleRoot {
 		cfg.Instances[0].Address, cfg.Instances[0].Prefix = rootAddr, prefix
@@ -278,6 +278,21 @@ func TestEachAnycastFlowHasOneReceiver(t *testing.T) {
 		m.expectSpread("after a repair", service.Addr(), "h2", "h3")
 		m.expectSpread("after a repair", outside.Addr().Next(), "leaf")
 	}, slowpath.Instance{MOP: 2})
+}
+
+func TestHostLosesNoPacketAcrossThreeLifetimes(t *testing.T) {
+	for _, mop := range []uint8{1, 2, 3, 5} {
+		m := newMesh(t, slowpath.Instance{MOP: mop, DefaultLifetime: 1})
+		m.subscribe(group, "h1", "h2", "leaf")
+		m.subscribe(service, "h3")
+		host := wire.WithIID(prefix, m.byName["h1"].mac.LinkAddr())
+		for end := m.now + 6*time.Minute; m.now < end; { // A route lasts two minutes.
+			got := []string{m.send("root", host, 0), m.send("h1", rootAddr, 0), m.send("root", service.Addr(), 0)}
+			if !slices.Equal(got, []string{"h1", "root", "h3"}) || mop != 2 && m.send("root", group.Addr(), 0) != "leaf h1 h2" {
+				t.Fatalf("MOP %d: a packet is lost at %v; unicast and anycast reached %q", mop, m.now, got)
+			}
+		}
+	}
 }
 
 func TestHostThatKnowsOnlyMLD(t *testing.T) {

@@ -64,6 +64,9 @@ func New(now time.Duration, cfg slowpath.Config, t *tables.Tables, sink Sink) (*
 	return n, nil
 }
 
+// SetPorts follows tables.Writer.SetPorts, when a port has another device.
+func (n *Node) SetPorts(ports []tables.Port) { n.ports = ports }
+
 // Input handles a frame from a device.
 func (n *Node) Input(now time.Duration, ifindex int, frame []byte) (v fastpath.Verdict) {
 	if n.Tick(now); n.forwarder != nil {

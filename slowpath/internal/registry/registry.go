@@ -5,6 +5,7 @@ package registry
 import (
 	"iter"
 	"net/netip"
+	"slices"
 	"time"
 
 	"rplfwd/internal/wire/nd"
@@ -18,9 +19,13 @@ type Registry struct {
 	limit        int
 	removalDelay time.Duration
 	entries      slab.Table[[16]byte, entry]
-	longROVRs    map[slab.ID]nd.ROVR // those of more than 64 bits
+	longROVRs    map[slab.ID]nd.ROVR      // those of more than 64 bits
+	others       map[slab.ID][]netip.Addr // a shared entry's earlier reporters
 	expiry       *timer.Expiry
 }
+
+// maxOthers bounds the reporters that are remembered beside the last.
+const maxOthers = 7
 
 type entry struct {
 	rovr      [nd.ROVRUnit]byte
@@ -38,7 +43,8 @@ type Entry struct {
 	ROVR      nd.ROVR
 	TID       uint8
 	Legacy    bool
-	Reporter  netip.Addr // who last spoke for it
+	Reporter  netip.Addr   // who last spoke for it
+	Others    []netip.Addr // who else did, with the same TID
 	Validated bool
 	Released  bool
 	Shared    bool // several routers have reported this TID
@@ -48,7 +54,7 @@ type Entry struct {
 // New returns a Registry of at most limit addresses, which holds a released one
 // for removalDelay.
 func New(clock *timer.Clock, limit int, removalDelay time.Duration) *Registry {
-	r := &Registry{limit: limit, removalDelay: removalDelay, longROVRs: map[slab.ID]nd.ROVR{}}
+	r := &Registry{limit: limit, removalDelay: removalDelay, longROVRs: map[slab.ID]nd.ROVR{}, others: map[slab.ID][]netip.Addr{}}
 	r.expiry = timer.NewExpiry(clock, r.delete)
 	return r
 }
@@ -82,15 +88,32 @@ func (r *Registry) Register(req *nd.DAR, reporter netip.Addr) (status nd.Status,
 		if !parallel && !e.released {
 			e.tid, e.released = req.TID, true
 			r.expiry.Set(id, r.removalDelay)
+			r.entries.Changed.Add(id)
 		}
 		return nd.StatusSuccess, movedFrom
 	}
 	if hasTIDs && otherReporter && !parallel && !e.released {
 		movedFrom = netip.AddrFrom16(e.reporter)
 	}
-	e.shared = parallel
-	r.renew(id, req, reporter)
+	if e.shared = parallel; parallel {
+		r.share(id, req, reporter)
+	} else {
+		delete(r.others, id)
+		r.renew(id, req, reporter)
+	}
 	return nd.StatusSuccess, movedFrom
+}
+
+// share is renew for one more router. The leaf may have asked each for another
+// lifetime (RFC 9010 §9.2.1), and owns the address for the longest.
+func (r *Registry) share(id slab.ID, req *nd.DAR, reporter netip.Addr) {
+	others := append(r.others[id], netip.AddrFrom16(r.entries.Value(id).reporter))
+	others = slices.DeleteFunc(others, func(other netip.Addr) bool { return other == reporter })
+	r.others[id] = others[max(len(others)-maxOthers, 0):]
+	left := r.expiry.Left(id)
+	if r.renew(id, req, reporter); left > r.expiry.Left(id) {
+		r.expiry.Set(id, left)
+	}
 }
 
 func (r *Registry) create(req *nd.DAR, reporter netip.Addr) nd.Status {
@@ -114,6 +137,7 @@ func (r *Registry) renew(id slab.ID, req *nd.DAR, reporter netip.Addr) {
 	e := r.entries.Value(id)
 	e.reporter, e.tid, e.legacy, e.validated, e.released = reporter.As16(), req.TID, req.Legacy, req.Validated, false
 	r.expiry.Set(id, time.Duration(req.Lifetime)*time.Minute)
+	r.entries.Changed.Add(id)
 }
 
 // Lookup returns the entry of an address.
@@ -148,7 +172,7 @@ func (r *Registry) describe(id slab.ID) Entry {
 	return Entry{
 		Address: netip.AddrFrom16(r.entries.Key(id)), ROVR: r.rovr(id), TID: e.tid, Legacy: e.legacy,
 		Reporter: netip.AddrFrom16(e.reporter), Validated: e.validated, Released: e.released, Shared: e.shared,
-		Lifetime: r.expiry.Left(id),
+		Others: slices.Clone(r.others[id]), Lifetime: r.expiry.Left(id),
 	}
 }
 
@@ -162,5 +186,6 @@ func (r *Registry) rovr(id slab.ID) nd.ROVR {
 func (r *Registry) delete(id slab.ID) {
 	r.expiry.Clear(id)
 	delete(r.longROVRs, id)
+	delete(r.others, id)
 	r.entries.Delete(id)
 }

@@ -98,6 +98,7 @@ func (s *Subscribers) create(req *nd.DAR, reporter netip.Addr) nd.Status {
 func (s *Subscribers) renew(id slab.ID, req *nd.DAR, reporter netip.Addr) {
 	*s.entries.Value(id) = subscriber{reporter.As16(), req.TID, req.Validated}
 	s.expiry.Set(id, time.Duration(req.Lifetime)*time.Minute)
+	s.entries.Changed.Add(id)
 }
 
 func (s *Subscribers) delete(id slab.ID) {

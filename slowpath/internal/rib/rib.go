@@ -52,6 +52,7 @@ type Advert struct {
 	Kind     Kind
 	Sequence uint8
 	Lifetime time.Duration
+	Proxied  bool // the root has spoken to the registrar for it
 }
 
 // A Proof is what a proxying root has seen of AP-ND for a target.
@@ -72,6 +73,8 @@ type Route struct {
 	Sequence  uint8
 	Lifetime  time.Duration
 	Proof     Proof
+	HasROVR   bool
+	Proxied   bool
 	Reachable bool
 	Depth     int // of its source route
 }
@@ -110,9 +113,11 @@ func (k key) prefix() netip.Prefix { return netip.PrefixFrom(netip.AddrFrom16(k.
 type route struct {
 	via      slab.ID
 	origin   uint32 // a digest of the ROVR; 0 for none
+	guessed  bool // read from forwarding tables, which have no Path Sequence
 	kind     Kind
 	sequence uint8
 	proof    Proof
+	proxied  bool
 }
 
 type alternate struct {
@@ -153,7 +158,7 @@ func (r *RIB) Stale(a *Advert) bool {
 		return false
 	}
 	e := r.routes.Value(id)
-	return e.sameOrigin(a.ROVR) && lollipop.Older(a.Sequence, e.sequence)
+	return !e.guessed && e.sameOrigin(a.ROVR) && lollipop.Older(a.Sequence, e.sequence)
 }
 
 // Learn routes a's target as it says. The caller has checked Stale. With a newer
@@ -176,7 +181,7 @@ func (r *RIB) Learn(a *Advert) (obsolete []Route, err error) {
 		}
 	}
 
-	next := route{via: via.id, origin: originOf(a.ROVR), kind: a.Kind, sequence: a.Sequence}
+	next := route{via: via.id, origin: originOf(a.ROVR), kind: a.Kind, sequence: a.Sequence, proxied: a.Proxied}
 	if id == 0 {
 		id = r.routes.Insert(keyOf(a.Target), next)
 		r.owner.RouteChanged(a.Target, a.Sequence, true)
@@ -188,6 +193,7 @@ func (r *RIB) Learn(a *Advert) (obsolete []Route, err error) {
 		obsolete = r.demote(id, old, old.sameOrigin(a.ROVR) && old.sequence == a.Sequence)
 	}
 	r.expiry.Set(id, a.Lifetime)
+	r.routes.Changed.Add(id)
 	r.followRoute(a.Target)
 	return obsolete, nil
 }
@@ -222,6 +228,7 @@ func (r *RIB) demote(id slab.ID, old route, stillValid bool) (obsolete []Route) 
 }
 
 func (r *RIB) setAlternates(id slab.ID, alternates []alternate) {
+	r.routes.Changed.Add(id)
 	if len(alternates) == 0 {
 		delete(r.alternates, id)
 	} else {
@@ -333,6 +340,7 @@ func (r *RIB) Owns(target netip.Prefix, rovr nd.ROVR) bool {
 func (r *RIB) SetProof(target netip.Prefix, p Proof) {
 	if id := r.routes.Find(keyOf(target)); id != 0 {
 		r.routes.Value(id).proof = p
+		r.routes.Changed.Add(id)
 	}
 }
 
@@ -366,7 +374,7 @@ func (r *RIB) describe(id slab.ID) Route {
 	}
 	return Route{
 		Target: target, Via: via.Via, Kind: e.kind, Sequence: e.sequence, Lifetime: r.expiry.Left(id), Proof: e.proof,
-		Reachable: r.isSelf(last) || last.first.Addr.IsValid(), Depth: last.depth,
+		HasROVR: e.origin != 0, Proxied: e.proxied, Reachable: r.isSelf(last) || last.first.Addr.IsValid(), Depth: last.depth,
 	}
 }
 

@@ -10,6 +10,9 @@ import (
 // insertion. Ids, and so the order of a walk, depend only on the order of the
 // calls, not on the hash. The zero value is ready to use.
 type Table[K comparable, V any] struct {
+	// Changed gets the ids of Insert and Delete. Who changes a value adds its id.
+	Changed Marks
+
 	seed    maphash.Seed
 	entries Array[entry[K, V]]
 	buckets Array[ID]
@@ -58,6 +61,7 @@ func (t *Table[K, V]) Insert(key K, value V) ID {
 	*t.entries.At(id) = entry[K, V]{key: key, used: true, next: *head, value: value}
 	*head = id
 	t.len++
+	t.Changed.Add(id)
 	return id
 }
 
@@ -72,6 +76,7 @@ func (t *Table[K, V]) Delete(id ID) {
 	*e = entry[K, V]{next: t.free}
 	t.free = id
 	t.len--
+	t.Changed.Add(id)
 }
 
 // After yields the ids above from, in order. The table may change meanwhile.
