@@ -2,7 +2,6 @@ package control
 
 import (
 	"context"
-	"errors"
 	"net/netip"
 	"time"
 )
@@ -17,9 +16,6 @@ const (
 
 // LocalPort names the node itself, as the port that its own packets come in on.
 const LocalPort = "local"
-
-// stopTimeout bounds the wait for the last frames of a capture.
-const stopTimeout = 5 * time.Second
 
 // A CaptureFilter takes a frame that matches one entry of each list that has any.
 type CaptureFilter struct {
@@ -57,7 +53,6 @@ func (c Client) Capture(ctx context.Context, filter CaptureFilter, each func(Bat
 	defer hangUp(nil)
 	id := make(chan string, 1)
 	defer context.AfterFunc(ctx, func() {
-		time.AfterFunc(stopTimeout, func() { hangUp(errors.New("the daemon did not end the capture in time")) })
 		select {
 		case id := <-id:
 			if err := c.Do(call, Request{Command: CommandStopCapture, Value: id}); err != nil {

@@ -37,7 +37,7 @@ var (
 	messages = describe("messages_total", "Control messages, by type and by the status that they carry.", "direction", "type", "status")
 	ignored  = describe("ignored_messages_total", "Control messages that were not acted on.", "type", "cause")
 
-	portUp       = describe("port_up", "Whether the port has a carrier.", "port", "side")
+	portUp       = describe("port_up", "Whether the port is up.", "port", "side")
 	tableEntries = describe("table_entries", "Entries in use.", "table")
 	tableLimit   = describe("table_limit_entries", "Entries that there is room for.", "table")
 

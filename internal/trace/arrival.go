@@ -18,10 +18,10 @@ import (
 // (RFC 9008 §7, §8).
 
 // Stand-ins for what a probe leaves open.
-var outsideHost = wire.AddrFrom(netip.MustParseAddr("3fff::1")) // RFC 9637
+var outsideHost = wire.AddrFrom(netip.MustParseAddr("3fff::1")) // for documentation
 
 const (
-	outsideMAC     wire.MAC = 0x00_00_5e_00_53_01 // RFC 7042 §2.1.2
+	outsideMAC     wire.MAC = 0x00_00_5e_00_53_01 // for documentation
 	tunnelHopLimit          = 64
 )
 
