@@ -29,6 +29,18 @@ typedef __u64 u64;
 #define likely(x) __builtin_expect(!!(x), 1)
 #define unlikely(x) __builtin_expect(!!(x), 0)
 
+// is_size reports whether len is from 1 to max, in a way that Linux 6.1's verifier follows.
+INLINE bool is_size(u64 *len, u64 max)
+{
+	u64 less = *len - 1;
+	OPAQUE(less);
+	if (less >= max)
+		return false;
+	OPAQUE(less);
+	*len = less + 1;
+	return true;
+}
+
 #include "layout.h"
 
 // A step returns a REASON_, or GO_ON where the frame's fate is still open. It

@@ -21,12 +21,16 @@ INLINE bool is_elsewhere(const struct snapshot *s, struct addr a)
 	return out && out->way.kind != WAY_HOST && !is_own(s, a) && !find_down(s, 0, a);
 }
 
-// check_source holds a packet's source against its origin. A leaf's has been checked
-// against its registration.
+// check_outside_source comes before inspect for a packet from an uplink.
+INLINE int check_outside_source(const struct packet *p, const struct snapshot *s)
+{
+	return !is_inside(s, p->src) || is_elsewhere(s, p->src) ? GO_ON : REASON_SPOOFED_SOURCE;
+}
+
+// check_source holds the source of a packet from a RPL node against its origin. A leaf's
+// has been checked against its registration.
 INLINE int check_source(const struct packet *p, const struct snapshot *s)
 {
-	if (p->origin == FROM_OUTSIDE)
-		return !is_inside(s, p->src) || is_elsewhere(s, p->src) ? GO_ON : REASON_SPOOFED_SOURCE;
 	// Only the root knows all that is inside. A router takes any source, unless a
 	// tunnel from another node has carried it past the root.
 	if (p->origin == FROM_MESH && (s->role == ROLE_ROOT || p->tunnelled))
@@ -61,16 +65,12 @@ INLINE u64 extension_len(u8 proto, const u8 *h)
 	return proto == PROTO_AUTH ? 4 * (2 + h[1]) : EXTENSION_UNIT * (1 + h[1]); // RFC 4302 §2.2
 }
 
-// inspect holds all of a packet's headers against its origin. A tunnel that may pass
-// is left to Go, which looks inside.
-GLOBAL int inspect(struct xdp_md *ctx, const struct packet *p, const struct snapshot *s)
+// check_headers walks the headers after the first. A tunnel that may pass is left to Go,
+// which looks inside.
+GLOBAL int check_headers(struct xdp_md *ctx, const struct packet *p, const struct snapshot *s)
 {
 	if (!p || !s)
 		return HAND_OVER;
-	TRY(check_source(p, s));
-	if (likely(p->next == PROTO_UDP || p->next == PROTO_TCP))
-		return GO_ON;
-
 	bool may_tunnel = p->origin != FROM_OUTSIDE || s->tunnels_from_outside;
 	u64 at = p->at;
 	u8 proto = p->next;
@@ -91,4 +91,11 @@ GLOBAL int inspect(struct xdp_md *ctx, const struct packet *p, const struct snap
 		proto = h[0];
 	}
 	return HAND_OVER;
+}
+
+// inspect holds all of a packet's headers against its origin.
+INLINE int inspect(struct xdp_md *ctx, const struct packet *p, const struct snapshot *s)
+{
+	TRY(check_source(p, s));
+	return likely(p->next == PROTO_UDP || p->next == PROTO_TCP) ? GO_ON : check_headers(ctx, p, s);
 }

@@ -44,9 +44,8 @@ GLOBAL int hold_frame(struct xdp_md *ctx, u32 port, u32 outgoing)
 	u64 len = ctx->data_end - ctx->data;
 	if (len > MAX_CAPTURED_LEN)
 		len = MAX_CAPTURED_LEN;
-	OPAQUE(len);
 	c->len = 0;
-	if (!(captured_ports >> port & 1) || len < 1 || len > MAX_CAPTURED_LEN || bpf_xdp_load_bytes(ctx, 0, c->frame, len) != 0)
+	if (!(captured_ports >> port & 1) || !is_size(&len, MAX_CAPTURED_LEN) || bpf_xdp_load_bytes(ctx, 0, c->frame, len) != 0)
 		return false;
 	c->time = bpf_ktime_get_ns();
 	c->len = len;
@@ -64,8 +63,7 @@ GLOBAL int release_frame(u32 reason)
 		return 0;
 	c->reason = reason;
 	u64 len = __builtin_offsetof(struct captured, frame) + c->len;
-	OPAQUE(len);
-	if (len <= sizeof(*c) && bpf_ringbuf_output(&captures, c, len, 0) != 0)
+	if (is_size(&len, sizeof(*c)) && bpf_ringbuf_output(&captures, c, len, 0) != 0)
 		__sync_fetch_and_add(&capture_losses, 1);
 	return 0;
 }

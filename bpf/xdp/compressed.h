@@ -51,8 +51,7 @@ INLINE struct route *take_route(struct xdp_md *ctx, const struct snapshot *s, co
 	u32 zero = 0;
 	struct route *r = bpf_map_lookup_elem(&scratch, &zero);
 	u64 len = c->route_len;
-	OPAQUE(len);
-	if (!r || len < 1 || len > MAX_ROUTE_LEN || bpf_xdp_load_bytes(ctx, c->route_at, r->bytes, len) != 0)
+	if (!r || !is_size(&len, MAX_ROUTE_LEN) || bpf_xdp_load_bytes(ctx, c->route_at, r->bytes, len) != 0)
 		return NULL;
 	r->start = 0;
 	r->end = len;
@@ -92,8 +91,7 @@ GLOBAL int pass_on(struct xdp_md *ctx, struct packet *p, const struct snapshot *
 	u8 *tunnel = frame_at(ctx, p->at, MIN_TUNNEL_LEN);
 	if (tunnel && c->tunnel_len)
 		tunnel[LORH_LEN]--;
-	OPAQUE(route_len);
-	if (r && route_len > 0 && route_len <= MAX_ROUTE_LEN)
+	if (r && is_size(&route_len, MAX_ROUTE_LEN))
 		bpf_xdp_store_bytes(ctx, link_len(port) + 1, route_at(r, r->start), route_len);
 	put_before(ctx, link_len(port) + 1, PAGE_1, 1);
 	return put_ethernet(ctx, p, port, way, ETHERTYPE_LOWPAN);

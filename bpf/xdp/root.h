@@ -74,6 +74,7 @@ GLOBAL int receive_multicast(struct xdp_md *ctx, struct packet *p, const struct 
 
 	if (s->all_to_go || value == SEVERAL_GROUPS || parse_ipv6(ctx, p) != GO_ON)
 		return HAND_OVER;
+	TRY(check_outside_source(p, s));
 	TRY(inspect(ctx, p, s));
 	p->flow_label = 0;
 	return replicate(ctx, p, s, value);
@@ -104,6 +105,7 @@ GLOBAL int receive_outside(struct xdp_md *ctx, struct packet *p, const struct sn
 
 	if (s->all_to_go || parse_ipv6(ctx, p) != GO_ON || !is_routable(p->src))
 		return HAND_OVER;
+	TRY(check_outside_source(p, s));
 	TRY(inspect(ctx, p, s));
 	p->flow_label = 0; // so that it compresses (§8.2.2)
 	return send_down(ctx, p, s, is_anycast(down) ? pick(ctx, p, value) : down);

@@ -45,8 +45,7 @@ INLINE int put_ethernet(struct xdp_md *ctx, struct packet *p, const struct port_
 INLINE void put_tunnel(struct xdp_md *ctx, u64 at, const struct path *path)
 {
 	u64 len = path->way.header_len;
-	OPAQUE(len);
-	if (len > 0 && len <= MAX_HEADER_LEN)
+	if (is_size(&len, MAX_HEADER_LEN))
 		bpf_xdp_store_bytes(ctx, at, (void *)path->header, len);
 }
 
