@@ -68,6 +68,7 @@ func eachFlow(b *testing.B, flows []closedloop.NamedFlow, run func(*testing.B, c
 
 func BenchmarkBaseline(b *testing.B) {
 	b.Run("bare-xdp", func(b *testing.B) { compare(b, opened(b, bareXDP.open)) })
+	b.Run("bare-push", func(b *testing.B) { compare(b, opened(b, closedloop.BarePush), bareXDP, linux) })
 	b.Run("linux-rh3", func(b *testing.B) { compare(b, opened(b, linux.open), bareXDP) })
 	b.Run("bare-afxdp", func(b *testing.B) { compare(b, opened(b, bareAFXDP.open), bareXDP) })
 }
@@ -220,7 +221,7 @@ func TestEveryLoopRuns(t *testing.T) {
 			}
 		})
 	}
-	for _, base := range []baseline{bareXDP, bareAFXDP, linux} {
+	for _, base := range []baseline{bareXDP, bareAFXDP, linux, {"push", closedloop.BarePush}} {
 		run(base.unit, func(t *testing.T) closedloop.Meter { return opened(t, base.open) })
 	}
 	for _, f := range append(closedloop.InBothForms(named("multicast", closedloop.Flow{FanOut: 8})), closedloop.Unicast...) {

@@ -3,6 +3,7 @@ package closedloop
 import (
 	"errors"
 	"net/netip"
+	"slices"
 	"sync/atomic"
 
 	"rplfwd/internal/wire"
@@ -30,6 +31,23 @@ func bareXDP(queues int) (*Loop, error) {
 	tr := unchanged()
 	tr.queues = queues
 	return open(tr, func(l *Loop) error { return l.attach(l.device, l.ports[0], l.programs.Bare) })
+}
+
+// BarePush puts a 72-byte header from an array in front of each packet, with no check and
+// no hash: the least that a root must do.
+func BarePush() (*Loop, error) {
+	const growth = 72
+	tr := unchanged()
+	tr.out = func(i int) [][]byte {
+		in := tr.in(i)
+		return [][]byte{slices.Concat(in[:wire.EthernetLen], make([]byte, growth), in[wire.EthernetLen:])}
+	}
+	return open(tr, func(l *Loop) (err error) {
+		for i := 0; i < tr.destinations && err == nil; i++ {
+			err = l.programs.Headers.Put(uint32(i), tr.out(i)[0][:l.programs.Headers.ValueSize()])
+		}
+		return errors.Join(err, l.attach(l.device, l.ports[0], l.programs.Push))
+	})
 }
 
 // BareAFXDP moves frames unread from one AF_XDP socket to another.

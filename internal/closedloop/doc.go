@@ -7,4 +7,4 @@
 // All of it happens in namespaces of its own.
 package closedloop
 
-//go:generate go tool bpf2go -cc clang-16 -strip llvm-strip-16 -target bpfel xdp xdp/loop.c -- -mcpu=v3 -Wall -Wextra -Werror -idirafter /usr/include/x86_64-linux-gnu -idirafter /usr/include/aarch64-linux-gnu
+//go:generate go tool bpf2go -cc clang-16 -strip llvm-strip-16 -target bpfel xdp xdp/loop.c -- -mcpu=v3 -mllvm -disable-block-placement -Wall -Wextra -Werror -idirafter /usr/include/x86_64-linux-gnu -idirafter /usr/include/aarch64-linux-gnu

@@ -13,6 +13,11 @@ import (
 	"github.com/cilium/ebpf"
 )
 
+type xdpPushed struct {
+	_     structs.HostLayout
+	Words [11]uint64
+}
+
 type xdpRound struct {
 	_           structs.HostLayout
 	Laps        uint64
@@ -45,9 +50,11 @@ type xdpTraffic struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
+	xdpMapHeaders   = "headers"
 	xdpMapSeeds     = "seeds"
 	xdpMapSocket    = "socket"
 	xdpProgBare     = "bare"
+	xdpProgPush     = "push"
 	xdpProgReflect  = "reflect"
 	xdpProgToSocket = "to_socket"
 	xdpVarDelays    = "delays"
@@ -98,6 +105,7 @@ type xdpSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type xdpProgramSpecs struct {
 	Bare     *ebpf.ProgramSpec `ebpf:"bare"`
+	Push     *ebpf.ProgramSpec `ebpf:"push"`
 	Reflect  *ebpf.ProgramSpec `ebpf:"reflect"`
 	ToSocket *ebpf.ProgramSpec `ebpf:"to_socket"`
 }
@@ -106,8 +114,9 @@ type xdpProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type xdpMapSpecs struct {
-	Seeds  *ebpf.MapSpec `ebpf:"seeds"`
-	Socket *ebpf.MapSpec `ebpf:"socket"`
+	Headers *ebpf.MapSpec `ebpf:"headers"`
+	Seeds   *ebpf.MapSpec `ebpf:"seeds"`
+	Socket  *ebpf.MapSpec `ebpf:"socket"`
 }
 
 // xdpVariableSpecs contains global variables before they are loaded into the kernel.
@@ -139,12 +148,14 @@ func (o *xdpObjects) Close() error {
 //
 // It can be passed to loadXdpObjects or ebpf.CollectionSpec.LoadAndAssign.
 type xdpMaps struct {
-	Seeds  *ebpf.Map `ebpf:"seeds"`
-	Socket *ebpf.Map `ebpf:"socket"`
+	Headers *ebpf.Map `ebpf:"headers"`
+	Seeds   *ebpf.Map `ebpf:"seeds"`
+	Socket  *ebpf.Map `ebpf:"socket"`
 }
 
 func (m *xdpMaps) Close() error {
 	return _XdpClose(
+		m.Headers,
 		m.Seeds,
 		m.Socket,
 	)
@@ -164,6 +175,7 @@ type xdpVariables struct {
 // It can be passed to loadXdpObjects or ebpf.CollectionSpec.LoadAndAssign.
 type xdpPrograms struct {
 	Bare     *ebpf.Program `ebpf:"bare"`
+	Push     *ebpf.Program `ebpf:"push"`
 	Reflect  *ebpf.Program `ebpf:"reflect"`
 	ToSocket *ebpf.Program `ebpf:"to_socket"`
 }
@@ -171,6 +183,7 @@ type xdpPrograms struct {
 func (p *xdpPrograms) Close() error {
 	return _XdpClose(
 		p.Bare,
+		p.Push,
 		p.Reflect,
 		p.ToSocket,
 	)

@@ -61,6 +61,36 @@ int bare(struct xdp_md *ctx __attribute__((unused)))
 	return bpf_redirect(traffic.out_ifindex, 0);
 }
 
+struct pushed {
+	__u64 words[11]; // a link header and 72 bytes, and two to spare
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, 1024);
+	__type(key, __u32);
+	__type(value, struct pushed);
+} headers SEC(".maps");
+
+// push checks nothing, and takes a destination's last bytes for the index of its header.
+SEC("xdp")
+int push(struct xdp_md *ctx)
+{
+	enum { NUMBER_AT = 50, GROWTH = 72 };
+	__u8 *frame = (__u8 *)(long)ctx->data;
+	if (frame + NUMBER_AT + 4 > (__u8 *)(long)ctx->data_end)
+		return XDP_DROP;
+	__u32 number = __builtin_bswap32(*(__u32 *)(frame + NUMBER_AT));
+	const struct pushed *header = bpf_map_lookup_elem(&headers, &number);
+	if (!header || bpf_xdp_adjust_head(ctx, -GROWTH) != 0)
+		return XDP_DROP;
+	struct pushed *start = (void *)(long)ctx->data;
+	if (start + 1 > (struct pushed *)(long)ctx->data_end)
+		return XDP_DROP;
+	*start = *header;
+	return bpf_redirect(traffic.out_ifindex, 0);
+}
+
 SEC("xdp")
 int to_socket(struct xdp_md *ctx __attribute__((unused)))
 {
