@@ -18,9 +18,9 @@ func demoCommand(e *env) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "demo",
 		Short: "Build a mesh in namespaces and send traffic through it",
-		Long: `Build a mesh in network namespaces, send ping, UDP and TCP through it, and show
-what happened. It needs root, touches none of this machine's interfaces, and
-leaves nothing behind.`,
+		Long: `Build a mesh in network namespaces, send ping, UDP, TCP, multicast and anycast
+through it, and show what happened. It needs root, touches none of this machine's
+interfaces, and leaves nothing behind.`,
 		Example: "  sudo rplfwd demo\n  sudo rplfwd demo --keep --pcap mesh.pcap",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {

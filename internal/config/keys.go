@@ -96,7 +96,7 @@ func portKeys(p *Port) []key {
 		{"side", everyone, parsed(&p.Uplink, choice(map[string]bool{"mesh": false, "uplink": true}))},
 		{"framing", everyone, parsed(&p.LoWPAN, choice(map[string]bool{"ipv6": false, "lowpan": true}))},
 		{"vlan", rplNodes, integer(&p.VLAN, 1, 4094)},
-		{"drained", meshNodes, boolean(&p.Drained)},
+		{"drained", rplNodes, boolean(&p.Drained)},
 	}
 }
 

@@ -77,7 +77,7 @@ var Settings = []Setting{
 	bind(Setting{Key: KeyRequireAPND, inFile: "registration.require_apnd", roles: root | router, About: "refuse registrations without proof"},
 		switches, func(c *Config, _ int) *bool { return &c.Signalling.RequireAPND }),
 	bind(Setting{
-		Key: KeyPort, Scope: OfPort, inFile: "port.drained", roles: meshNodes, About: "a drained port sends its neighbours elsewhere",
+		Key: KeyPort, Scope: OfPort, inFile: "port.drained", roles: rplNodes, About: "a drained port sends its neighbours elsewhere",
 		refusal: func(c *Config, i int) error { return errorIf(c.Ports[i].Uplink, errUplinkDrained) },
 	}, map[string]bool{"up": false, "drained": true}, func(c *Config, i int) *bool { return &c.Ports[i].Drained }),
 	bind(Setting{Key: KeyLogLevel, inFile: "log_level", roles: everyone, About: "the least that is logged"},

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/netip"
 
 	"rplfwd/internal/config"
 	"rplfwd/internal/control"
@@ -30,6 +31,14 @@ func (d *daemon) answer(ctx context.Context, r control.Request, rows *control.Ro
 		return d.commandInstances(ctx, r, (*slowpath.Engine).GlobalRepair)
 	case control.CommandIncrementDTSN:
 		return d.commandInstances(ctx, r, (*slowpath.Engine).IncrementDTSN)
+	case control.CommandRefreshRegistrations:
+		return d.command(ctx, r, (*slowpath.Engine).RequestRefresh)
+	case control.CommandRemoveRegistration:
+		addr, err := netip.ParseAddr(r.Value)
+		if err != nil || !addr.Is6() || addr.Zone() != "" {
+			return fmt.Errorf("%q is not an IPv6 address", r.Value)
+		}
+		return d.command(ctx, r, func(e *slowpath.Engine) error { return e.RemoveRegistration(addr) })
 	}
 	return fmt.Errorf("unknown command %q", r.Command)
 }

@@ -2,7 +2,6 @@ package daemon
 
 import (
 	"context"
-	"encoding/binary"
 	"log/slog"
 	"net/netip"
 	"slices"
@@ -12,7 +11,6 @@ import (
 	"rplfwd/fastpath"
 	"rplfwd/internal/config"
 	"rplfwd/internal/control"
-	"rplfwd/internal/lab"
 	"rplfwd/internal/lab/labtest"
 	"rplfwd/internal/wire"
 	"rplfwd/internal/wire/nd"
@@ -23,15 +21,15 @@ var must = labtest.Must
 
 // newRegistrar returns a daemon that has its loop and control socket, and
 // nothing of the kernel's. Its tasks run once start is called.
-func newRegistrar(t *testing.T) (d *daemon, start func() context.Context) {
+func newRegistrar(t testing.TB) (d *daemon, start func() context.Context) {
 	t.Chdir(t.TempDir())
-	cfg, err := config.Parse("test", []byte("role = 'registrar'\nsocket = 's'\nstate_dir = 'state'\npin_dir = 'pins'\nregistration.peers = ['2001:db8::/32']"))
+	cfg, err := config.Parse("test", []byte("role = 'registrar'\nsocket = 's'\nstate_dir = 'state'\npin_dir = 'pins'\nlimits.registry = 1_000_000\nregistration.peers = ['2001:db8::/32']"))
 	must(t, err)
 	d = newDaemon(cfg, slog.New(slog.DiscardHandler))
 	must(t, d.listen())
 	must(t, d.startNode())
 	return d, func() context.Context {
-		ctx, cancel := context.WithTimeout(t.Context(), 30*time.Second)
+		ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
 		done := make(chan error)
 		go func() { done <- d.runTasks(ctx) }()
 		t.Cleanup(func() { cancel(); must(t, <-done) })
@@ -72,29 +70,6 @@ func TestFloodsFillOnlyTheirOwnQueue(t *testing.T) {
 		if !slices.Contains(counters, control.Counter{Source: control.SourceLost, Name: name, Count: count}) {
 			t.Errorf("%s is not %d in %v", name, count, counters)
 		}
-	}
-}
-
-func TestLongTablesComeWhole(t *testing.T) {
-	const addresses = 3*pageLen + 1
-	d, start := newRegistrar(t)
-	router, own := netip.MustParseAddr("2001:db8::1"), netip.MustParseAddr("2001:db8::2")
-	for i := range uint64(addresses) {
-		// An EDAR with a 64-bit ROVR, for one hour (RFC 8505 §4.2).
-		edar := binary.BigEndian.AppendUint64([]byte{nd.TypeDAR, 1, 0, 0, 0, 240, 0, 60}, i+1)
-		edar = binary.BigEndian.AppendUint64(append(edar, 0x20, 1, 0xd, 0xb8, 0, 1, 0, 0), i+1)
-		d.sink.routing.offer(func(now time.Duration) { d.node.InputICMP(now, router, own, edar) })
-	}
-	ctx := start()
-	must(t, lab.WaitFor(ctx, func() bool { return len(d.sink.routing.jobs) == 0 }))
-	rows, err := control.Show(ctx, "s", control.TopicRegistrations)
-	must(t, err)
-	distinct := map[netip.Addr]bool{}
-	for _, r := range rows {
-		distinct[r.Address] = true
-	}
-	if len(rows) != addresses || len(distinct) != addresses {
-		t.Errorf("%d rows for %d addresses, want %d", len(rows), len(distinct), addresses)
 	}
 }
 

@@ -73,8 +73,20 @@ func (d *daemon) enforce(e *slowpath.Engine, key, subject string) error {
 		return e.SetRPIType(in.ID, in.RPIType)
 	case config.KeyProxy:
 		return e.SetProxy(in.ID, !in.NoProxy)
+	case config.KeyMulticast:
+		return e.SetMixed(in.ID, in.Mixed)
+	case config.KeyRequireAPND:
+		return e.SetRequireAPND(d.live.Signalling.RequireAPND)
+	case config.KeyPort:
+		d.drainPorts(e)
 	}
 	return nil
+}
+
+func (d *daemon) drainPorts(e *slowpath.Engine) {
+	for i, p := range d.live.Ports {
+		e.SetPortDrained(i, p.Drained)
+	}
 }
 
 func (d *daemon) settingRows() (rows []control.Setting) {

@@ -88,6 +88,13 @@ func (d *demo) play(ctx context.Context) error {
 			return err
 		}
 	}
+	d.say("\n== Multicast and anycast: RFC 9685 ==\n")
+	if err := d.playMulticast(ctx); err != nil {
+		return err
+	}
+	if err := d.playAnycast(ctx); err != nil {
+		return err
+	}
 	d.say("\n== Packets forwarded ==\n")
 	if err := d.printCounts(ctx); err != nil {
 		return err

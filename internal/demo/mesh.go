@@ -70,6 +70,7 @@ func build(net *testbed.Net) (*mesh, error) {
 		nodes[n.name] = node
 	}
 	m.outside, m.root, m.deep, m.near = nodes["outside"], nodes["root"], nodes["leaf1"], nodes["leaf2"]
+	m.deep.Tables, m.near.Tables = testbed.AnycastTable(service.Addr()), testbed.AnycastTable(service.Addr())
 	return m, nil
 }
 

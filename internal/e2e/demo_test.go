@@ -104,6 +104,7 @@ func TestDemo(t *testing.T) {
 		"└─ leaf1 2001:db8:1::ff:fe00:106 RPL-unaware",
 		"IPv6 root→r1 hl 64 | RPI down rank 0 | RH3 r2,r3 left 2 | IPv6 outside→leaf1",
 		"SRH-6LoRH r2,r3 | RPI-6LoRH down",
+		"root → r1 2 copies", "r2 → leaf2 1 copy", "of 40 flows from outside",
 		"Nothing was lost: all ")
 	if rows := regexp.MustCompile(`(?m)^ *(root|r\d) +[1-9]\d{2,} +[1-9]\d{2,}$`).FindAllString(d.Output(), -1); len(rows) != 4 {
 		t.Errorf("not every node forwarded with both engines:\n%s", d.Output())

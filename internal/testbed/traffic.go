@@ -88,11 +88,13 @@ func (f *Flow) Stream(ctx context.Context, count, size int) error {
 	return nil
 }
 
-// Random returns size random bytes. They begin with a word, so that a dissector
-// does not take them for some protocol.
+// RandomMark begins every payload, so that a dissector does not take it for some protocol.
+const RandomMark = "rplfwd"
+
+// Random returns size bytes that are random after RandomMark.
 func Random(size int) []byte {
 	data := make([]byte, size)
-	rand.Read(data[copy(data, "rplfwd"):])
+	rand.Read(data[copy(data, RandomMark):])
 	return data
 }
 

@@ -33,6 +33,7 @@ type RA struct {
 	HopLimit       uint8
 	Managed        bool   // M
 	Other          bool   // O
+	LowPreference  bool   // Prf is 11 (RFC 4191 §2.2)
 	RouterLifetime uint16 // seconds
 	ReachableTime  uint32 // milliseconds
 	RetransTimer   uint32 // milliseconds
@@ -56,6 +57,8 @@ const (
 
 	raFlagM = 0x80
 	raFlagO = 0x40
+
+	raPrfLow = 0x18 // all of the field's bits
 )
 
 // ParseRA decodes a Router Advertisement.
@@ -71,6 +74,7 @@ func ParseRA(msg []byte) (RA, error) {
 		HopLimit:       msg[raOffHopLimit],
 		Managed:        msg[raOffFlags]&raFlagM != 0,
 		Other:          msg[raOffFlags]&raFlagO != 0,
+		LowPreference:  msg[raOffFlags]&raPrfLow == raPrfLow,
 		RouterLifetime: be.Uint16(msg[raOffLifetime:]),
 		ReachableTime:  be.Uint32(msg[raOffReachable:]),
 		RetransTimer:   be.Uint32(msg[raOffRetrans:]),
@@ -86,7 +90,7 @@ func ParseRA(msg []byte) (RA, error) {
 
 // Append appends the message to b.
 func (m *RA) Append(b []byte) []byte {
-	b = append(b, TypeRA, 0, 0, 0, m.HopLimit, flag(m.Managed, raFlagM)|flag(m.Other, raFlagO))
+	b = append(b, TypeRA, 0, 0, 0, m.HopLimit, flag(m.Managed, raFlagM)|flag(m.Other, raFlagO)|flag(m.LowPreference, raPrfLow))
 	b = be.AppendUint16(b, m.RouterLifetime)
 	b = be.AppendUint32(b, m.ReachableTime)
 	b = be.AppendUint32(b, m.RetransTimer)
