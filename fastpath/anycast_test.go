@@ -97,6 +97,20 @@ func TestAnycastSpreadsEvenlyAndMovesOnlyTheDepartedsFlows(t *testing.T) {
 	}
 }
 
+// A RPL node tunnels a packet of 1280 bytes to the root, past routers that have members.
+func TestAnycastFlowStaysWhateverItsSize(t *testing.T) {
+	onEveryMesh(t, func(t *testing.T, c rig.Config, engine rig.Engine) {
+		mesh := rig.Figure3.NewMesh(t, c, engine)
+		mesh.Join(only(service), G, J)
+		for port := range 20 {
+			small, large := mesh.Send(F, flowOf(F, service, port, 10)), mesh.Send(F, flowOf(F, service, port, 1280-48))
+			if a, b := receiver(t, small, false), receiver(t, large, false); a != b {
+				t.Fatalf("one flow reached %v and %v", a, b)
+			}
+		}
+	})
+}
+
 // Their answers come from the anycast address.
 func TestAnycastMembersMaySendFromIt(t *testing.T) {
 	onEveryMesh(t, func(t *testing.T, c rig.Config, engine rig.Engine) {

@@ -121,9 +121,15 @@ func (f *Forwarder) isElsewhere(addr wire.Addr) bool {
 // servedBy returns the instance in which this node advertises an external prefix
 // or anycast target that holds addr, or nil.
 func (f *Forwarder) servedBy(addr wire.Addr) *tables.InstanceEntry {
-	if way := f.t.Down(f.t.Default, addr); way != nil &&
-		(way.Kind == tables.WayHost || way.Kind == tables.WayAnycast && way.Group().HasHost()) {
+	way := f.t.Down(f.t.Default, addr)
+	if way != nil && way.Kind == tables.WayHost {
 		return &f.t.Instances[way.Slot]
+	}
+	// Other members of the target may be in other instances.
+	for i := 0; way != nil && way.Kind == tables.WayAnycast && i < int(f.t.NInstances); i++ {
+		if own := f.anycast(&f.t.Instances[i], addr); own != nil && own.Group().HasHost() {
+			return &f.t.Instances[i]
+		}
 	}
 	return nil
 }

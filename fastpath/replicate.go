@@ -64,7 +64,9 @@ func (f *Forwarder) resume(r *replication, n int) int {
 func (f *Forwarder) leadsToSender(r *replication, way *tables.Way) bool {
 	switch way.Kind {
 	case tables.WayHost:
-		return f.t.Owner(r.original.ip().Src()) != nil
+		src := r.original.ip().Src()
+		external := f.t.Down(f.t.Default, src)
+		return f.t.Owner(src) != nil || external != nil && external.Kind == tables.WayHost
 	case tables.WayLeaf:
 		return r.sender != nil && r.sender.Addr == way.Addr && r.sender.Port == way.Port
 	}

@@ -81,7 +81,9 @@ func (f *Forwarder) checkDirection(p *packet) (tables.Reason, bool) {
 // direction down where a stored route takes it.
 func (f *Forwarder) nextHop(in *tables.InstanceEntry, dst wire.Addr, rpi *wire.RPI) *tables.Way {
 	if in.Storing && dst != in.Root {
-		if way := f.t.Route(in, dst); way != nil {
+		// Anycast turns down only at the root: a flow's larger packets go there by
+		// tunnel, and must reach the same member as its small ones.
+		if way := f.t.Route(in, dst); way != nil && (way.Kind != tables.WayAnycast || rpi.Has(wire.RPIDown) || f.t.Role == tables.RoleRoot) {
 			rpi.Flags |= wire.RPIDown
 			return way
 		}

@@ -24,6 +24,8 @@ INLINE int check_rpi(const struct instance_entry *in, struct rpi *rpi)
 INLINE u32 next_hop(const struct snapshot *s, const struct instance_entry *in, struct addr dst, struct rpi *rpi)
 {
 	u32 way = in->storing && !same(dst, in->root) ? find_route(s, in->slot, dst) : 0;
+	if (!(rpi->flags & RPI_DOWN) && way && s->role != ROLE_ROOT && unlikely(is_anycast(path_of(way))))
+		way = 0; // It turns down only at the root.
 	if (way)
 		rpi->flags |= RPI_DOWN;
 	else
