@@ -109,12 +109,24 @@ func (d *dodag) learnOrigin(a *rib.Advert) rpl.Status {
 		d.e.clock.After(&o.timer, a.Lifetime, o.leave)
 	}
 	for _, k := range kin {
-		if lollipop.Older(k.sequence, a.Sequence) {
-			k.leave()
-			d.cleanGroup(k.via, a, a.Sequence)
-		}
+		d.evictSoon(k, a)
 	}
 	return rpl.StatusAccepted
+}
+
+// evictSoon removes a transit that a has overtaken, unless it catches up: a node with
+// several routers refreshes at each, and its anycast flows must not move meanwhile.
+func (d *dodag) evictSoon(o *origin, a *rib.Advert) {
+	overtaken := func() bool { return o.present() && o.rovr == a.ROVR && lollipop.Older(o.sequence, a.Sequence) }
+	if !overtaken() {
+		return
+	}
+	d.e.postpone(func() {
+		if overtaken() {
+			o.leave()
+			d.cleanGroup(o.via, a, a.Sequence)
+		}
+	})
 }
 
 // namesOneNode reports whether a ROVR that two transits advertise is that of a node

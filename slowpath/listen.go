@@ -118,7 +118,7 @@ func (e *Engine) subscribeHost(port int, addr netip.Addr) error {
 	return nil
 }
 
-// chooseSubscriber picks the one router of a port that a host subscribes at, since two
+// chooseSubscriber picks the one router of a port at which a host joins the wider groups, since two
 // would each send a copy. It needs the X flag (§13), and is a chosen one if any has that.
 func (e *Engine) chooseSubscriber(p *port) {
 	var best *router
@@ -138,8 +138,12 @@ func (e *Engine) chooseSubscriber(p *port) {
 
 // wantsSubscription is wants for a subscription. Linux joins groups of the link while it
 // checks its link-local address, so those alone must not have that registered.
+//
+// A host's other routers get all but the wider groups. They must let it send from an
+// anycast address, and any subscription tells them not to act on its Linux's MLD.
 func (e *Engine) wantsSubscription(a *ownAddress, r *router) bool {
-	return r == e.ports[a.port].subscribeAt && slices.ContainsFunc(e.own, func(other *ownAddress) bool {
+	alsoHere := r.chosen && r.takesGroups && r.link.Port == a.port && !isWideGroup(a.addr)
+	return (alsoHere || r == e.ports[a.port].subscribeAt) && slices.ContainsFunc(e.own, func(other *ownAddress) bool {
 		return other.port == a.port && !isLinkScoped(other.addr)
 	})
 }

@@ -7,11 +7,9 @@ import (
 	"testing"
 	"time"
 
-	"rplfwd/internal/wire"
 	"rplfwd/internal/wire/nd"
 	"rplfwd/internal/wire/rpl"
 	"rplfwd/slowpath"
-	"rplfwd/tables"
 )
 
 // adverts spells the logged advertisements of groups as "origin sequence lifetime".
@@ -97,7 +95,7 @@ func TestRPLNodeListensUnderItsOwnROVR(t *testing.T) {
 	e.log = nil
 	e.router.Shutdown()
 	e.run(10 * time.Millisecond)
-	noPath := last(e.rig, e.router.daos()).Groups[0]
+	var noPath rpl.Group
 	for _, dao := range e.router.daos() {
 		if dao.Groups[0].Targets[0].Kind == nd.KindMulticast {
 			noPath = dao.Groups[0]
@@ -160,6 +158,7 @@ func TestRootKeepsOneMemberForEachTransit(t *testing.T) {
 		{b, other, 2, 0, 0, "a"},
 	} {
 		equal(e.rig, fmt.Sprint("status ", i), c.by.advertise(e.root, groupTarget(siteGroup, c.origin), c.by.transit(c.sequence, c.lifetime)), c.status)
+		e.run(1100 * time.Millisecond)
 		equal(e.rig, fmt.Sprint("transits ", i), e.root.transits(), c.want)
 		equal(e.rig, fmt.Sprint("members ", i), len(e.root.tables.Members(0, single(siteGroup))), (len(c.want)+1)/2)
 	}
@@ -282,45 +281,4 @@ func TestSubscriptionGoesToTheInstanceForMulticast(t *testing.T) {
 	e.says(other.ask(e.router, ns), nd.StatusSuccess, true)
 	equal(e.rig, "instances", [2]uint8{only(e.rig, e.root.rows("router")).Instance, only(e.rig, e.root.rows("child")).Instance}, [2]uint8{1, 2})
 	equal(e.rig, "reports", e.root.balance(slowpath.GroupUp, slowpath.GroupDown, siteGroup), 1)
-}
-
-type discard struct{}
-
-func (discard) Send(slowpath.Packet)   {}
-func (discard) Notify(slowpath.Notice) {}
-
-// BenchmarkGroupDAO is a root that takes one transit's refresh.
-func BenchmarkGroupDAO(b *testing.B) {
-	for _, members := range []int{10, 10_000} {
-		b.Run(fmt.Sprint(members), func(b *testing.B) {
-			mac := wire.LinkAddrFrom6([6]byte{2})
-			cfg := slowpath.Config{
-				Role: slowpath.RoleRoot, Ports: []tables.Port{{Ifindex: 1, Addr: mac, MTU: 1500}},
-				Instances: []slowpath.Instance{{Address: rootAddr, Prefix: meshPrefix, MOP: 5}},
-			}
-			t, err := tables.New(tables.Limits{Routes: 8, Paths: members, Neighbors: 8, Groups: 1, Members: members}, 1)
-			if err != nil {
-				b.Fatal(err)
-			}
-			e, err := slowpath.New(0, cfg, t.Writer(), discard{})
-			if err != nil {
-				b.Fatal(err)
-			}
-			var daos []slowpath.Message
-			for n := range members {
-				target := rpl.Target{Prefix: single(siteGroup), Kind: nd.KindMulticast, ROVR: nd.ROVRFrom8([8]byte{byte(n >> 8), byte(n)})}
-				dao := daoFor(target, rpl.Transit{External: true, Parent: address(n), PathLifetime: 30})
-				daos = append(daos, slowpath.Message{Packet: wire.ICMPPacket(address(n), rootAddr, 64, dao.Append(nil)), From: tables.Link{Addr: mac}})
-				e.Receive(daos[n])
-				t.Writer().ReclaimAll()
-			}
-			for n := 0; b.Loop(); n++ {
-				e.Advance(time.Duration(n) * time.Microsecond)
-				e.Receive(daos[n%members])
-			}
-			if got := len(t.Members(0, single(siteGroup))); got != members {
-				b.Fatalf("there are %d members", got)
-			}
-		})
-	}
 }
