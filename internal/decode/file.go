@@ -56,18 +56,23 @@ type Reader struct {
 	frames int
 }
 
-// A budget fails once it has given a number of bytes.
+// A budget fails once it has given a number of bytes. It keeps any failure, since
+// gopacket takes the early end of a gzip stream for the end of the file.
 type budget struct {
 	io.Reader
-	left int
+	left    int
+	failure error
 }
 
 func (b *budget) Read(p []byte) (int, error) {
 	if b.left <= 0 {
-		return 0, errRecordLen
+		b.failure = errRecordLen
+		return 0, b.failure
 	}
 	n, err := b.Reader.Read(p)
-	b.left -= n
+	if b.left -= n; err != nil && !errors.Is(err, io.EOF) {
+		b.failure = err
+	}
 	return n, err
 }
 
@@ -88,7 +93,7 @@ func NewReader(in io.Reader) (*Reader, error) {
 	} else if err != nil {
 		return nil, explain(err)
 	}
-	r := &Reader{in: &budget{plain, maxRecordLen}}
+	r := &Reader{in: &budget{Reader: plain, left: maxRecordLen}}
 	switch binary.BigEndian.Uint32(magic) {
 	case magicPcapng:
 		r.pcapng, err = pcapgo.NewNgReader(r.in, pcapgo.NgReaderOptions{WantMixedLinkType: true})
@@ -121,6 +126,9 @@ func (r *Reader) Next() (Frame, error) {
 		f.Data, info, err = r.pcap.ReadPacketData()
 	} else {
 		info, err = r.nextBlock(&f)
+	}
+	if err != nil && r.in.failure != nil {
+		err = r.in.failure
 	}
 	if errors.Is(err, io.EOF) && info.CaptureLength == 0 {
 		return Frame{}, io.EOF

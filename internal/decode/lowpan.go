@@ -92,7 +92,7 @@ func (d *Decoder) expand(b []byte, h hop) ([]byte, error) {
 	if !h.dst.IsValid() {
 		otherHop.DstIID = ^link.DstIID
 	}
-	if !(h.src.IsValid() && h.dst.IsValid()) && differs(otherHop) {
+	if (!h.src.IsValid() || !h.dst.IsValid()) && differs(otherHop) {
 		return nil, causeNoLinkAddr.fault()
 	}
 	return packet, nil

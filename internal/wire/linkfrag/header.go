@@ -132,7 +132,7 @@ func (f *Fragment) valid() bool {
 
 // Append appends the headers that h has.
 func (h *Headers) Append(b []byte) ([]byte, error) {
-	if h.HasMesh && !(isRadio(h.Mesh.Originator) && isRadio(h.Mesh.Final)) || h.HasFragment && !h.Fragment.valid() {
+	if h.HasMesh && (!isRadio(h.Mesh.Originator) || !isRadio(h.Mesh.Final)) || h.HasFragment && !h.Fragment.valid() {
 		return b, ErrMalformed
 	}
 	if h.HasMesh {
