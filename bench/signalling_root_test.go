@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/netip"
+	"runtime"
 	"slices"
 	"testing"
 	"time"
@@ -103,11 +104,13 @@ func (r *signalledRoot) Send(p slowpath.Packet) {
 	}
 }
 
-// receive does for each message what the daemon's loop does, and returns the time that
-// they took. Each must be accepted.
+// receive does for each message what the daemon's loop does, and returns the CPU time
+// that they took, the collector's own threads apart. Each must be accepted.
 func (r *signalledRoot) receive(messages ...slowpath.Message) time.Duration {
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
 	r.answers = 0
-	start := time.Now()
+	start := r.threadTime()
 	for _, m := range messages {
 		r.now += messageInterval
 		r.engine.Advance(r.now)
@@ -115,11 +118,17 @@ func (r *signalledRoot) receive(messages ...slowpath.Message) time.Duration {
 		r.tables.Writer().ReclaimAll()
 		r.engine.Deadline()
 	}
-	took := time.Since(start)
+	took := r.threadTime() - start
 	if r.answers != len(messages) {
 		r.tb.Fatalf("%d of %d messages were accepted: %v", r.answers, len(messages), r.engine.Counters())
 	}
 	return took
+}
+
+func (r *signalledRoot) threadTime() time.Duration {
+	var now unix.Timespec
+	labtest.Must(r.tb, unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &now))
+	return time.Duration(now.Nano())
 }
 
 // interfaceID scatters numbers, so that no hop compresses to less than 8 bytes.
