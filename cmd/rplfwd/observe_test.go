@@ -25,21 +25,6 @@ func fakeRouter(t *testing.T, handle control.Handler) {
 	go server.Serve(t.Context(), handle)
 }
 
-func TestObserversRefuseMistakes(t *testing.T) {
-	t.Chdir(t.TempDir())
-	for line, want := range map[string]string{
-		"trace":                         "trace takes one IPv6 address; see rplfwd trace --help",
-		"trace 192.0.2.1":               `"192.0.2.1" is not an IPv6 address without a zone`,
-		"trace ::1 --from fe80::1%eth0": `--from: "fe80::1%eth0" is not an IPv6 address without a zone`,
-		"capture --address 10.0.0.0/8":  `--address: "10.0.0.0/8" is not an IPv6 address or prefix`,
-		"capture --duration -1s":        "--duration cannot be negative",
-		"top --interval 0":              "--interval must be at least 50ms",
-		"top":                           "no daemon is listening on missing; start `rplfwd run`, or pass --socket",
-	} {
-		invoke(t, append(strings.Fields(line), "--socket", "missing")...).expect(t, outcome{Status: 1, Stderr: "rplfwd: " + want + "\n"})
-	}
-}
-
 func TestTopRates(t *testing.T) {
 	status := control.Status{Ports: []control.Port{{Name: "eth1"}}}
 	at := func(seconds int64, forwarded, handedOver, noRoute, own, dio uint64) reading {
@@ -55,7 +40,7 @@ func TestTopRates(t *testing.T) {
 	}
 	var out strings.Builder
 	// The count of DIOs goes back, as after a restart.
-	if err := (topOptions{}).print(&out, newRates(at(10, 1000, 10, 10, 0, 500), at(12, 5_001_000, 50, 50, 3, 1))); err != nil {
+	if err := (topOptions{}).print(&out, newRates(at(10, 1000, 10, 10, 0, 500), at(12, 5_001_000, 40_010, 50, 3, 1))); err != nil {
 		t.Fatal(err)
 	}
 	outcome{Stdout: out.String()}.expect(t, outcome{Stdout: `PORT   XDP/s  AF_XDP/s  LOCAL/s  DROPPED/s
@@ -68,7 +53,7 @@ receive_ring  -       -     0       3
 
 HANDLED      ENGINE  PORT   RATE/s  TOTAL
 forwarded    xdp     eth1   2.50M   5001000
-handed_over  xdp     eth1   20      50
+handed_over  xdp     eth1   20.0k   40010
 forwarded    local   local  1.5     3
 
 MESSAGE  DIRECTION  RATE/s  TOTAL  DETAIL

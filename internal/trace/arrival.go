@@ -22,7 +22,7 @@ var outsideHost = wire.AddrFrom(netip.MustParseAddr("3fff::1")) // for documenta
 
 const (
 	outsideMAC     wire.MAC = 0x00_00_5e_00_53_01 // for documentation
-	tunnelHopLimit          = 64
+	tunnelHopLimit uint8    = 64
 )
 
 // An arrival is a packet at the door.

@@ -177,6 +177,8 @@ func TestExplains(t *testing.T) {
 			"from this node's Linux", "parent: 02:00:0b:00:00:0b on mesh", "RPI 0x23, instance 0, up"}},
 		"a child of a router": {at: rig.E, probe: probe(outside, rig.H.Addr), want: []string{
 			"only the root knows", "verdict: forwarded", "frame mesh 02:00:11:00:00:11"}},
+		"a leaf of a router": {at: rig.E, probe: probe(outside, rig.G.Addr), want: []string{
+			"tunnel to this node", "frame mesh 02:00:10:00:00:10\nIPv6 2001:db8:ffff::99 > 2001:db8:1::10ff:fe00:10, hop limit 63\nUDP"}},
 		"an unknown child": {at: rig.E, probe: probe(outside, nobody), want: []string{"verdict: resolving", "slow path: would seek 2001:db8:1::dead"}},
 		"a packet sent back": {config: rig.Config{Storing: true}, at: rig.E, probe: probe(outside, nobody), want: []string{
 			"down, forwarding error", "frame mesh 02:00:0b:00:00:0b"}},
