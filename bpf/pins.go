@@ -137,6 +137,9 @@ func programOn(ifindex int) netlink.LinkXdp {
 	return netlink.LinkXdp{}
 }
 
+// Forwards reports whether an earlier process has left its program on any device.
+func (p *Pins) Forwards() bool { return len(p.inherited) > 0 }
+
 // Notes returns what SetNote has recorded.
 func (p *Pins) Notes() (map[string]string, error) {
 	notes := map[string]string{}

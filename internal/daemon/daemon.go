@@ -21,6 +21,7 @@ import (
 
 	"rplfwd/internal/config"
 	"rplfwd/internal/control"
+	"rplfwd/internal/mirror"
 	"rplfwd/internal/netdev"
 	"rplfwd/internal/node"
 	"rplfwd/slowpath"
@@ -41,12 +42,14 @@ type daemon struct {
 
 	monitor *netdev.Monitor
 	ports   []port
-	devices []*device
+	devices []*device      // those that are present
+	mirror  *mirror.Source // nil but at a root
 	tables  *tables.Tables // nil at a registrar
 	plane   *dataPlane     // nil at a host or registrar
 	sink    sink
 
 	observers observers
+	keeper    keeper
 
 	// These belong to the loop.
 	node    *node.Node
@@ -55,9 +58,9 @@ type daemon struct {
 	live    *config.Config // the same, with what has been set since
 }
 
-// Run is the daemon. When ctx ends it takes leave of the mesh, removes all that
-// it has set up in the kernel, and returns nil. SIGHUP reloads the file. The
-// level of log is ignored: that is one of the daemon's settings.
+// Run is the daemon. When ctx ends it saves its state and returns nil. If it has
+// pins, XDP forwards on; if not, it takes leave of the mesh and leaves nothing.
+// SIGHUP reloads the file. The level of log is ignored: that is a setting.
 func Run(ctx context.Context, cfg *config.Config, log *slog.Logger) error {
 	d := newDaemon(cfg, log)
 	defer d.close()
@@ -65,6 +68,9 @@ func Run(ctx context.Context, cfg *config.Config, log *slog.Logger) error {
 	signal.Notify(hangups, syscall.SIGHUP)
 	defer signal.Stop(hangups)
 	d.addTask(func(ctx context.Context) error { return d.reloadOn(ctx, hangups) })
+	if err := awaitIdentity(ctx, cfg, d.log); err != nil || ctx.Err() != nil {
+		return err
+	}
 	if err := d.open(); errors.Is(err, os.ErrPermission) && os.Geteuid() != 0 {
 		return fmt.Errorf("%w; run rplfwd as root", err)
 	} else if err != nil {
@@ -88,7 +94,7 @@ func (d *daemon) open() error {
 	steps := []func() error{d.listen, d.findPorts}
 	switch d.cfg.Signalling.Role {
 	case slowpath.RoleRoot:
-		steps = append(steps, d.openDataPlane, d.openRelay, d.mirrorLinux)
+		steps = append(steps, d.openRelay, d.openDataPlane, d.mirrorLinux)
 	case slowpath.RoleRouter, slowpath.RoleLeaf:
 		steps = append(steps, d.openDataPlane)
 	case slowpath.RoleHost:
@@ -96,12 +102,18 @@ func (d *daemon) open() error {
 	case slowpath.RoleRegistrar:
 		steps = append(steps, d.openRegistrar, d.openRelay)
 	}
-	for _, step := range append(steps, d.openGroups, d.startNode, d.openMetrics) {
+	for _, step := range append(steps, d.lockState, d.openGroups, d.startNode, d.openMetrics, d.takeOver) {
 		if err := step(); err != nil {
 			return err
 		}
 	}
+	for _, dev := range d.allDevices() {
+		d.onClose(dev.release)
+	}
 	d.addTask(d.followLinks)
+	if d.plane != nil {
+		d.plane.crews.start(d.plane.crews.all[0])
+	}
 	return nil
 }
 
@@ -116,7 +128,7 @@ func (d *daemon) listen() error {
 }
 
 func (d *daemon) startNode() (err error) {
-	cfg := d.cfg.Signalling
+	cfg := d.live.Signalling
 	rand.Read(cfg.Seed[:])
 	if d.tables != nil {
 		cfg.Ports = d.tablePorts()
@@ -124,12 +136,14 @@ func (d *daemon) startNode() (err error) {
 	if d.node, err = node.New(d.now(), cfg, d.tables, &d.sink); err != nil {
 		return err
 	}
+	d.restore()
 	for i := range cfg.Ports {
 		if !d.ports[i].device.latest.Up {
 			d.node.Do(d.now(), func(e *slowpath.Engine) { e.SetPortUp(i, false) })
 			d.log.Info("link is down", "port", d.ports[i].Port)
 		}
 	}
+	d.node.Do(d.now(), d.drainPorts)
 	d.addTask(d.loop)
 	return nil
 }

@@ -10,7 +10,6 @@ import (
 
 	"rplfwd/bpf"
 	"rplfwd/fastpath"
-	"rplfwd/internal/netdev"
 	"rplfwd/internal/tun"
 	"rplfwd/tables"
 )
@@ -20,14 +19,20 @@ const modeNative = "native"
 // A dataPlane is what forwards in the roles that speak RPL.
 type dataPlane struct {
 	xdp      *bpf.Datapath
-	workers  []*fastpath.Worker // by queue
+	crews    crews
 	tun      *tun.Device
 	fromHost *fastpath.Forwarder
 	linux    hostState
+
+	pins   *bpf.Pins // nil without a BPF file system
+	pinned bool      // the pins hold this program
 }
 
 func (d *daemon) openDataPlane() error {
 	d.plane = new(dataPlane)
+	if err := d.openPins(); err != nil {
+		return err
+	}
 	for _, dev := range d.devices {
 		if err := d.inspect(dev); err != nil {
 			return fmt.Errorf("port %s: %w", dev.Name, err)
@@ -41,7 +46,7 @@ func (d *daemon) openDataPlane() error {
 			return fmt.Errorf("port %s: %w", dev.Name, err)
 		}
 	}
-	for _, step := range []func() error{d.publishPorts, d.openTUN, d.openWorkers} {
+	for _, step := range []func() error{d.publishPorts, d.prepareCloning, d.openTUN, d.openWorkers} {
 		if err := step(); err != nil {
 			return err
 		}
@@ -84,6 +89,9 @@ func (d *daemon) openTables() (err error) {
 		return err
 	}
 	d.onClose(d.plane.xdp.Close)
+	if d.plane.pins != nil {
+		d.plane.xdp.Succeed(d.plane.pins)
+	}
 	if d.tables, err = tables.NewIn(d.plane.xdp.Memory(), limits, randomSeed()); err != nil {
 		return err
 	}
@@ -91,27 +99,21 @@ func (d *daemon) openTables() (err error) {
 }
 
 func (d *daemon) attach(dev *device) (err error) {
-	if dev.socket, err = netdev.OpenSender(dev.Device); err != nil {
-		return err
-	}
-	d.onClose(dev.socket.Close)
 	dev.xdpMode, err = d.plane.xdp.Attach(dev.Index)
 	if errors.Is(err, unix.EBUSY) || errors.Is(err, unix.EEXIST) {
-		return fmt.Errorf("another XDP program has it; stop that, or run: ip link set %s xdp off", dev.Name)
+		return fmt.Errorf("another XDP program has it; if that is an rplfwd's, stop it and run rplfwd unload with its file; else run: ip link set %s xdp off", dev.Name)
 	}
 	if err != nil {
 		return err
 	}
 	// Many drivers can send XDP frames only once they have a program.
-	if dev.latest, err = d.monitor.Refresh(dev.Device); err != nil {
+	fresh, err := d.monitor.Refresh(dev.Device)
+	if err != nil {
 		return err
 	}
-	if d.carries(dev, func(p port) bool { return !p.Uplink && p.VLAN == 0 }) {
-		// Linux hears nothing here now. Left alone it would go on soliciting
-		// routers, and routing by those that it heard before.
-		if restore, err := d.monitor.StopAutoconfiguration(dev.Device); err == nil {
-			d.onClose(restore)
-		} else if !errors.Is(err, unix.ENOENT) {
+	dev.latest, dev.MAC = fresh, fresh.MAC
+	if d.silencesLinux(dev) {
+		if err := d.stopAutoconfiguration(dev); err != nil && !errors.Is(err, unix.ENOENT) {
 			d.log.Warn("cannot stop Linux's autoconfiguration; set accept_ra to 0", "port", dev.Name, "error", err)
 		}
 	}
@@ -121,35 +123,7 @@ func (d *daemon) attach(dev *device) (err error) {
 	return nil
 }
 
-// openWorkers gives each queue number a worker, for all devices that have it.
-func (d *daemon) openWorkers() error {
-	for queue := 0; ; queue++ {
-		var ifindexes []int
-		for _, dev := range d.devices {
-			if queue < dev.queues {
-				ifindexes = append(ifindexes, dev.Index)
-			}
-		}
-		if len(ifindexes) == 0 {
-			return nil
-		}
-		worker, err := fastpath.NewWorker(d.tables, &d.sink, queue, ifindexes)
-		if err != nil {
-			return err
-		}
-		d.onClose(worker.Close)
-		d.plane.workers = append(d.plane.workers, worker)
-		for i, p := range d.ports {
-			if queue >= p.device.queues {
-				continue
-			}
-			if err := d.plane.xdp.SetSocket(i, queue, worker.FD(p.device.Index)); err != nil {
-				return fmt.Errorf("port %v: %w", p.Port, err)
-			}
-		}
-		d.addTask(func(ctx context.Context) error { return interruptible(ctx, worker.Run, worker.Stop) })
-	}
-}
+func (d *daemon) prepareCloning() error { return d.plane.xdp.SetPorts(d.tablePorts()) }
 
 // interruptible calls run, and interrupt when ctx ends. It returns once both have.
 func interruptible(ctx context.Context, run func() error, interrupt func()) error {
@@ -162,17 +136,9 @@ func interruptible(ctx context.Context, run func() error, interrupt func()) erro
 	return err
 }
 
-// socketMode names the AF_XDP mode of a device: the worst of its queues'.
-func (p *dataPlane) socketMode(dev *device) string {
-	if slices.ContainsFunc(p.workers[:dev.queues], func(w *fastpath.Worker) bool { return !w.ZeroCopy() }) {
-		return "copy"
-	}
-	return "zero-copy"
-}
-
 func (d *daemon) reportAttached(dev *device) {
 	log := d.log.With("port", dev.Name)
-	log.Info("attached", "xdp", dev.xdpMode, "af_xdp", d.plane.socketMode(dev), "queues", dev.queues, "mtu", dev.MTU)
+	log.Info("attached", "xdp", dev.xdpMode, "af_xdp", d.plane.crews.socketMode(dev), "queues", dev.queues, "mtu", dev.MTU)
 	if dev.Veth {
 		log.Info("a Linux host behind a veth must finish its own checksums and tags; on the peer run: ethtool -K PEER tx off txvlan off")
 	}

@@ -61,10 +61,10 @@ func (d *daemon) loop(ctx context.Context) error {
 			}
 			next = d.node.Tick
 		case <-ctx.Done():
-			d.node.Do(d.now(), (*slowpath.Engine).Shutdown)
 			return nil
 		}
 		next(d.now())
+		d.keeper.poke()
 		reclaimer.begin()
 		if deadline, ok := d.node.Deadline(); ok {
 			timer.Reset(deadline - d.now())

@@ -23,6 +23,7 @@ func (d *daemon) openTUN() (err error) {
 	d.onClose(p.tun.Close)
 	p.fromHost = fastpath.NewForwarder(d.tables, &d.sink)
 	p.linux = hostState{claims: map[claim]int{}, changed: make(chan struct{}, 1)}
+	p.linux.changed <- struct{}{} // A device that has persisted may have too much.
 	d.addTask(func(ctx context.Context) error { return interruptible(ctx, d.readTUN, p.tun.Interrupt) })
 	d.addTask(d.configureTUN)
 	return nil

@@ -41,8 +41,10 @@ func (s *Store) Load() (*Saved, error) {
 
 // SetAside renames the file, because of why, and returns an error that says so.
 func (s *Store) SetAside(why error) error {
-	label := "damaged"
-	if errors.Is(why, ErrNewer) {
+	label := "unused"
+	if errors.Is(why, ErrDamaged) {
+		label = "damaged"
+	} else if errors.Is(why, ErrNewer) {
 		label = "newer"
 	}
 	for n := 1; ; n++ {

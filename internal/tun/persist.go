@@ -3,7 +3,9 @@ package tun
 import (
 	"errors"
 	"fmt"
+	"net"
 	"net/netip"
+	"slices"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -12,6 +14,7 @@ import (
 // These tell what Configure has added from what others have, also after a restart.
 const (
 	addressFlags  = unix.IFA_F_NODAD | unix.IFA_F_NOPREFIXROUTE
+	anycastFlags  = addressFlags | unix.IFA_F_DEPRECATED
 	routeProtocol = 155 // RPL's ICMP type, which no routing daemon uses
 )
 
@@ -21,6 +24,9 @@ func (d *Device) Persist() error { return unix.IoctlSetInt(d.fd, unix.TUNSETPERS
 
 // Remove removes a device that has persisted, if there is one. It fails while that is open.
 func Remove(name string) error {
+	if !exists(name) {
+		return nil
+	}
 	fd, err := create(name)
 	if err == nil {
 		err = errors.Join(unix.IoctlSetInt(fd, unix.TUNSETPERSIST, 0), unix.Close(fd))
@@ -31,11 +37,28 @@ func Remove(name string) error {
 	return nil
 }
 
+func exists(name string) bool {
+	_, err := net.InterfaceByName(name)
+	return err == nil
+}
+
+// DropAnycast removes the anycast addresses that an earlier process has left, except some.
+func (d *Device) DropAnycast(keep []netip.Prefix) error {
+	addresses, err := d.handle.AddrList(d.link, netlink.FAMILY_V6)
+	for _, a := range addresses {
+		addr, _ := netip.AddrFromSlice(a.IP)
+		if a.Flags&anycastFlags == anycastFlags && !slices.Contains(keep, netip.PrefixFrom(addr, addr.BitLen())) {
+			err = errors.Join(err, d.handle.AddrDel(d.link, &a))
+		}
+	}
+	return err
+}
+
 // adopt finds what an earlier process has configured, so that Configure can remove it.
 func (d *Device) adopt() error {
 	addresses, addressErr := d.handle.AddrList(d.link, netlink.FAMILY_V6)
 	for _, a := range addresses {
-		if addr, ok := netip.AddrFromSlice(a.IP); ok && a.Flags&addressFlags == addressFlags {
+		if addr, ok := netip.AddrFromSlice(a.IP); ok && a.Flags&anycastFlags == addressFlags {
 			d.addresses[addr] = true
 		}
 	}
