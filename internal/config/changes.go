@@ -8,6 +8,7 @@ import (
 )
 
 // An Override is a setting whose value in a running daemon is not the file's.
+// The names of its fields are part of the state file's format.
 type Override struct {
 	Assignment
 	File string // the file's value

@@ -106,7 +106,7 @@ func (d *daemon) rewatch() {
 		seen := queue.Tap(engine)
 		return func(s tables.Sighting) { seen(time.Now(), s) }
 	}
-	for _, w := range d.plane.workers {
+	for _, w := range d.plane.crews.workers() {
 		w.Watch(tap(control.SourceAFXDP))
 	}
 	d.plane.fromHost.Watch(tap(control.SourceLocal))

@@ -3,7 +3,6 @@ package daemon
 import (
 	"slices"
 
-	"rplfwd/fastpath"
 	"rplfwd/internal/control"
 	"rplfwd/tables"
 )
@@ -31,20 +30,13 @@ func (d *daemon) packetCounters() ([]control.Counter, error) {
 		if err != nil {
 			return nil, err
 		}
-		var inWorkers tables.Counters
-		var rings fastpath.Losses
-		for _, w := range p.workers {
-			inWorkers.Add(w.Counters())
-			ring, err := w.RingLosses()
-			if err != nil {
-				return nil, err
-			}
-			rings.Receiving += ring.Receiving
-			rings.Sending += ring.Sending
+		inWorkers, rings, err := p.crews.totals()
+		if err != nil {
+			return nil, err
 		}
 		losses = append(losses, lost("receive_ring", rings.Receiving), lost("transmit_ring", rings.Sending))
 		local.Add(p.fromHost.Counters())
-		rows = append(d.counterRows(control.SourceXDP, inXDP), d.counterRows(control.SourceAFXDP, &inWorkers)...)
+		rows = append(d.counterRows(control.SourceXDP, inXDP), d.counterRows(control.SourceAFXDP, inWorkers)...)
 	}
 	return slices.Concat(rows, d.counterRows(control.SourceLocal, &local), losses), nil
 }

@@ -54,6 +54,7 @@ type daemon struct {
 	// These belong to the loop.
 	node    *node.Node
 	options tables.Options
+	routers []portAddress  // that serve a host
 	file    *config.Config // as it was last loaded
 	live    *config.Config // the same, with what has been set since
 }
@@ -62,6 +63,7 @@ type daemon struct {
 // pins, XDP forwards on; if not, it takes leave of the mesh and leaves nothing.
 // SIGHUP reloads the file. The level of log is ignored: that is a setting.
 func Run(ctx context.Context, cfg *config.Config, log *slog.Logger) error {
+	defer TightenCollector(cfg)()
 	d := newDaemon(cfg, log)
 	defer d.close()
 	hangups := make(chan os.Signal, 1)
@@ -102,7 +104,7 @@ func (d *daemon) open() error {
 	case slowpath.RoleRegistrar:
 		steps = append(steps, d.openRegistrar, d.openRelay)
 	}
-	for _, step := range append(steps, d.lockState, d.openGroups, d.startNode, d.openMetrics, d.takeOver) {
+	for _, step := range append(steps, d.lockState, d.restoreSettings, d.openGroups, d.startNode, d.openMetrics, d.takeOver) {
 		if err := step(); err != nil {
 			return err
 		}

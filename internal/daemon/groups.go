@@ -23,7 +23,11 @@ func (d *daemon) openGroups() error {
 		if err := d.monitor.PreferForGroups(tun); err != nil {
 			return err
 		}
-		if err := d.addAnycast(tun); err != nil {
+		removers, err := d.addAnycast(tun)
+		for _, remove := range removers {
+			d.onLeave(remove)
+		}
+		if err != nil {
 			return err
 		}
 	}
@@ -41,18 +45,18 @@ func (d *daemon) openGroups() error {
 
 // addAnycast gives a device the configured anycast addresses. A prefix is for
 // the operator to route.
-func (d *daemon) addAnycast(dev netdev.Device) error {
+func (d *daemon) addAnycast(dev netdev.Device) (removers []func() error, err error) {
 	for _, target := range d.cfg.Signalling.Anycast {
 		if !target.IsSingleIP() {
 			continue
 		}
 		remove, err := d.monitor.AddAnycast(dev, target.Addr())
 		if err != nil {
-			return err
+			return removers, err
 		}
-		d.onClose(remove)
+		removers = append(removers, remove)
 	}
-	return nil
+	return removers, nil
 }
 
 // listeningDevices returns, by port, where applications join groups. Once tasks

@@ -2,8 +2,11 @@ package daemon
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
+	"sync/atomic"
+	"time"
 
 	"rplfwd/fastpath"
 	"rplfwd/internal/config"
@@ -22,14 +25,29 @@ type port struct {
 	device *device
 }
 
-// A device is an interface that carries ports.
+// A device is an interface that carries ports. It may be absent, and then has index 0.
+// Once tasks run only the loop changes it, while followLinks waits.
 type device struct {
-	netdev.Device // as it was at the start
-	socket        *netdev.PacketSocket
+	netdev.Device // as it was when it was taken
+	latest        netdev.Device
 	queues        int
 	xdpMode       string
+	undo          []func() error // if it came after the start
 
-	latest netdev.Device // belongs to the loop
+	// These are for any goroutine.
+	socket *netdev.PacketSocket // nil at a registrar
+	index  atomic.Int64
+
+	// The interface of its name that could not be used, and why.
+	refused netdev.Device
+	refusal string
+}
+
+func (dev *device) present() bool { return dev.Index != 0 }
+
+func (dev *device) become(found netdev.Device) {
+	dev.Device, dev.latest, dev.queues, dev.xdpMode = found, found, 0, ""
+	dev.index.Store(int64(found.Index))
 }
 
 func (d *daemon) findPorts() (err error) {
@@ -38,23 +56,64 @@ func (d *daemon) findPorts() (err error) {
 	}
 	d.onClose(func() error { d.monitor.Close(); return nil })
 	for _, p := range d.cfg.Ports {
-		found, err := d.monitor.Find(p.Name)
+		dev, err := d.findDevice(p.Name)
 		if err != nil {
 			return fmt.Errorf("port %v: %w", p, err)
 		}
-		i := slices.IndexFunc(d.devices, func(dev *device) bool { return dev.Index == found.Index })
-		if i < 0 {
-			i, d.devices = len(d.devices), append(d.devices, &device{Device: found, latest: found})
+		d.ports = append(d.ports, port{p, dev})
+	}
+	mac := d.standInMAC()
+	for _, dev := range d.allDevices() {
+		if !dev.present() {
+			dev.MAC = mac
+			d.log.Warn("the port is absent: "+netdev.ErrAbsent.Error(), "port", dev.Name)
 		}
-		d.ports = append(d.ports, port{p, d.devices[i]})
 	}
 	return nil
+}
+
+func (d *daemon) findDevice(name string) (*device, error) {
+	found, err := d.monitor.Find(name)
+	if errors.Is(err, netdev.ErrAbsent) {
+		found.Name = name
+	} else if err != nil {
+		return nil, err
+	}
+	if i := slices.IndexFunc(d.ports, func(p port) bool { return p.device.Name == found.Name }); i >= 0 {
+		return d.ports[i].device, nil
+	}
+	dev := new(device)
+	if dev.become(found); dev.present() {
+		d.devices = append(d.devices, dev)
+	}
+	switch d.cfg.Signalling.Role {
+	case slowpath.RoleRegistrar:
+		return dev, nil
+	case slowpath.RoleHost:
+		dev.socket, err = netdev.OpenND(found)
+	default:
+		dev.socket, err = netdev.OpenSender(found)
+	}
+	if err == nil {
+		d.onClose(dev.socket.Close)
+	}
+	return dev, err
+}
+
+// allDevices is d.devices and the absent ones.
+func (d *daemon) allDevices() (all []*device) {
+	for _, p := range d.ports {
+		if !slices.Contains(all, p.device) {
+			all = append(all, p.device)
+		}
+	}
+	return all
 }
 
 // goOnly reports whether frames that XDP sends by a device could be lost.
 // Generic XDP can send by any device, but a native program elsewhere cannot.
 func (d *daemon) goOnly(dev *device) bool {
-	return !dev.latest.SendsXDP && slices.ContainsFunc(d.devices, func(other *device) bool { return other.xdpMode == modeNative })
+	return !dev.present() || !dev.latest.SendsXDP && slices.ContainsFunc(d.devices, func(other *device) bool { return other.xdpMode == modeNative })
 }
 
 func (d *daemon) tablePorts() []tables.Port {
@@ -85,8 +144,16 @@ func (d *daemon) publishPorts() error {
 func (d *daemon) followLinks(ctx context.Context) error {
 	addresses := d.addressFollower()
 	for {
-		if err := d.refreshDevices(ctx); err != nil {
-			return err
+		var retry <-chan time.Time
+		for _, dev := range d.allDevices() {
+			if err := d.refreshDevice(ctx, dev); err != nil {
+				return err
+			}
+		}
+		for _, dev := range d.allDevices() {
+			if !dev.present() && d.seek(ctx, dev) {
+				retry = time.After(retryInterval)
+			}
 		}
 		if d.cfg.Signalling.Role == slowpath.RoleHost {
 			if err := d.refreshAddresses(ctx, addresses); err != nil {
@@ -95,23 +162,29 @@ func (d *daemon) followLinks(ctx context.Context) error {
 		}
 		select {
 		case <-d.monitor.Changed():
+		case <-retry:
+			for _, dev := range d.allDevices() {
+				dev.refused = netdev.Device{}
+			}
 		case <-ctx.Done():
 			return nil
 		}
 	}
 }
 
-func (d *daemon) refreshDevices(ctx context.Context) error {
-	for _, dev := range d.devices {
-		fresh, err := d.monitor.Refresh(dev.Device)
-		if err != nil {
-			return fmt.Errorf("read %s: %w", dev.Name, err)
-		}
-		if err := d.do(ctx, func(e *slowpath.Engine) error { return d.deviceChanged(e, dev, fresh) }); err != nil {
-			return err
-		}
+func (d *daemon) refreshDevice(ctx context.Context, dev *device) error {
+	if !dev.present() {
+		return nil
 	}
-	return nil
+	fresh, err := d.monitor.Refresh(dev.Device)
+	switch {
+	case errors.Is(err, netdev.ErrAbsent):
+		d.log.Warn("the interface has gone", "port", dev.Name)
+		return d.do(ctx, func(e *slowpath.Engine) error { d.unplug(e, dev); return nil })
+	case err != nil:
+		return fmt.Errorf("read %s: %w", dev.Name, err)
+	}
+	return d.do(ctx, func(e *slowpath.Engine) error { return d.deviceChanged(e, dev, fresh) })
 }
 
 func (d *daemon) deviceChanged(e *slowpath.Engine, dev *device, fresh netdev.Device) error {
@@ -121,9 +194,6 @@ func (d *daemon) deviceChanged(e *slowpath.Engine, dev *device, fresh netdev.Dev
 		return nil
 	}
 	log := d.log.With("port", dev.Name)
-	if fresh.MAC != old.MAC && fresh.MAC != dev.MAC {
-		log.Warn("the MAC address has changed; restart rplfwd to use it", "mac", fresh.MAC)
-	}
 	if d.plane != nil && fresh.MTU != old.MTU {
 		if err := checkMTU(fresh); err != nil {
 			log.Warn(err.Error())
@@ -132,15 +202,13 @@ func (d *daemon) deviceChanged(e *slowpath.Engine, dev *device, fresh netdev.Dev
 	if fresh.SendsXDP != old.SendsXDP {
 		d.reportGoOnly(dev)
 	}
-	if fresh.Up != old.Up {
-		log.Info("link changed", "up", fresh.Up)
-		for i, p := range d.ports {
-			if p.device == dev {
-				e.SetPortUp(i, fresh.Up)
-			}
-		}
+	dev.MAC = fresh.MAC
+	err := d.publishPorts()
+	if fresh.Up != old.Up || fresh.MAC != old.MAC {
+		log.Info("link changed", "up", fresh.Up, "mac", fresh.MAC)
+		d.tellSlowPath(e, dev)
 	}
-	return d.publishPorts()
+	return err
 }
 
 func checkMTU(dev netdev.Device) error {

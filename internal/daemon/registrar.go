@@ -58,5 +58,5 @@ func (d *daemon) readRequests(conn *ipv6.PacketConn) error {
 }
 
 func (d *daemon) listensOn(ifindex int) bool {
-	return len(d.devices) == 0 || slices.ContainsFunc(d.devices, func(dev *device) bool { return dev.Index == ifindex })
+	return len(d.ports) == 0 || slices.ContainsFunc(d.ports, func(p port) bool { return p.device.index.Load() == int64(ifindex) })
 }

@@ -63,8 +63,10 @@ func (d *daemon) portRow(p port) control.Port {
 		MAC:     dev.MAC.String(),
 		MTU:     dev.latest.MTU,
 	}
-	if d.plane != nil {
-		row.Queues, row.XDP, row.AFXDP, row.GoOnly = dev.queues, dev.xdpMode, d.plane.socketMode(dev), d.goOnly(dev)
+	if row.Absent = !dev.present(); row.Absent {
+		row.MAC = ""
+	} else if d.plane != nil {
+		row.Queues, row.XDP, row.AFXDP, row.GoOnly = dev.queues, dev.xdpMode, d.plane.crews.socketMode(dev), d.goOnly(dev)
 	}
 	return row
 }

@@ -1,7 +1,9 @@
 package daemon
 
 import (
+	"bytes"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
@@ -52,7 +54,32 @@ func (d *daemon) apply(e *slowpath.Engine, next *config.Config) (changed []contr
 			d.log.Info("setting changed", "key", row.Key, "subject", row.Subject, "value", row.Value)
 		}
 	}
-	return changed, err
+	return changed, errors.Join(err, d.saveSettings())
+}
+
+func (d *daemon) saveSettings() error {
+	encoded, err := json.Marshal(d.file.Overrides(d.live))
+	if err == nil && !bytes.Equal(encoded, d.keeper.settings) {
+		d.keeper.setSettings(encoded)
+	}
+	return err
+}
+
+// restoreSettings starts the daemon with what was set in its last run.
+func (d *daemon) restoreSettings() error {
+	var saved []config.Override
+	if err := json.Unmarshal(d.keeper.settings, &saved); err != nil && len(d.keeper.settings) > 0 {
+		d.log.Warn("the saved settings are unreadable; the file's are used", "error", err)
+	}
+	d.live = d.cfg.Overridden(saved)
+	for _, o := range d.cfg.Overrides(d.live) {
+		d.log.Info("a setting of the last run overrides the file", "key", o.Key, "subject", o.Subject, "value", o.Value)
+	}
+	if d.options = d.live.Forwarding; d.tables != nil {
+		d.tables.Writer().SetOptions(d.options)
+	}
+	d.logLevel.Set(d.live.LogLevel)
+	return d.saveSettings()
 }
 
 // enforce tells whatever a setting governs of its value in d.live.

@@ -14,6 +14,7 @@ func (d *daemon) mirrorLinux() error {
 	if err != nil {
 		return err
 	}
+	d.mirror = source
 	d.onClose(func() error { source.Close(); return nil })
 
 	var written mirror.Copy

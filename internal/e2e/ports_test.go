@@ -229,8 +229,8 @@ func TestPortsThatCannotWorkAreExplained(t *testing.T) {
 	m.run(root, "ip", "link", "set", "mesh", "mtu", "9000")
 	refuses("rplfwd: port mesh: the MTU is 9000, and rplfwd needs 1280 to 2798; run: ip link set mesh mtu 1500")
 	m.run(root, "ip", "link", "set", "mesh", "mtu", "1500")
-	root.Ports[1].Name = "eth9"
-	refuses("rplfwd: port eth9: no such interface")
+	root.Ports[1].Name = "lo"
+	refuses("rplfwd: port lo: not an Ethernet interface")
 	root.Ports[1].Name = "mesh"
 
 	m.start()

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"sync/atomic"
 	"syscall"
 
 	"github.com/vishvananda/netlink"
@@ -39,7 +40,7 @@ type Source struct {
 	handle          *netlink.Handle
 	routeChanges    *netdev.Signal
 	neighborChanges *netdev.Signal
-	ports           []tables.Port
+	ports           atomic.Pointer[[]tables.Port]
 	tun             int
 	uplinks         map[int]int // port by the index of the device that Linux routes by
 	gateways        map[NextHop]bool
@@ -53,7 +54,8 @@ func Open(ports []tables.Port, tun int) (*Source, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open netlink: %w", err)
 	}
-	s := &Source{handle: handle, ports: slices.Clone(ports), tun: tun, routeChanges: netdev.NewSignal(), neighborChanges: netdev.NewSignal()}
+	s := &Source{handle: handle, tun: tun, routeChanges: netdev.NewSignal(), neighborChanges: netdev.NewSignal()}
+	s.ports.Store(new(slices.Clone(ports)))
 	err = errors.Join(
 		s.routeChanges.Subscribe(unix.NETLINK_ROUTE, affectsRoutes, unix.RTNLGRP_IPV6_ROUTE, unix.RTNLGRP_LINK),
 		s.neighborChanges.Subscribe(unix.NETLINK_ROUTE, isIPv6, unix.RTNLGRP_NEIGH))
@@ -62,6 +64,12 @@ func Open(ports []tables.Port, tun int) (*Source, error) {
 		return nil, err
 	}
 	return s, nil
+}
+
+// SetPorts tells of ports that have other devices. Any goroutine may call it.
+func (s *Source) SetPorts(ports []tables.Port) {
+	s.ports.Store(new(slices.Clone(ports)))
+	s.routeChanges.Raise()
 }
 
 func affectsRoutes(m syscall.NetlinkMessage) bool {
@@ -119,7 +127,7 @@ func (s *Source) readRoutes() error {
 	if err != nil {
 		return err
 	}
-	s.uplinks = findUplinks(s.ports, links)
+	s.uplinks = findUplinks(*s.ports.Load(), links)
 	s.routes = translate(all, s.uplinks, s.tun)
 	s.gateways = map[NextHop]bool{}
 	for _, r := range s.routes {

@@ -14,7 +14,7 @@ import (
 func findUplinks(ports []tables.Port, links []netlink.Link) map[int]int {
 	uplinks := map[int]int{}
 	for i, p := range ports {
-		if !p.Uplink {
+		if !p.Uplink || p.Ifindex == 0 {
 			continue
 		}
 		if p.VLAN == 0 {

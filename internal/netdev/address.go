@@ -107,7 +107,7 @@ func (m *Monitor) PreferRouter(d Device, router netip.Addr, prefer bool) error {
 		change, done = m.handle.RouteAppend, unix.EEXIST
 	}
 	for _, route := range routes {
-		if err := change(&route); err != nil && !errors.Is(err, done) && !isGone(err) {
+		if err := change(&route); err != nil && !errors.Is(err, done) && !isGone(err) && !errors.Is(err, unix.ENETDOWN) {
 			return fmt.Errorf("change a route by %v on %s: %w", router, d.Name, err)
 		}
 	}

@@ -75,11 +75,14 @@ func (m *Monitor) Close() {
 	}
 }
 
+// ErrAbsent says that an interface does not exist, or no longer does.
+var ErrAbsent = errors.New("no such interface; `ip link` lists them")
+
 // Find returns the device of that name.
 func (m *Monitor) Find(name string) (Device, error) {
 	link, err := m.handle.LinkByName(name)
 	if isGone(err) {
-		return Device{}, errors.New("no such interface; `ip link` lists them")
+		return Device{}, ErrAbsent
 	}
 	if err != nil {
 		return Device{}, err
@@ -87,10 +90,14 @@ func (m *Monitor) Find(name string) (Device, error) {
 	if attrs := link.Attrs(); attrs.EncapType != "ether" || len(attrs.HardwareAddr) != wire.MACLen {
 		return Device{}, errors.New("not an Ethernet interface")
 	}
-	return m.describe(link)
+	d, err := m.describe(link)
+	if isGone(err) {
+		return Device{}, ErrAbsent
+	}
+	return d, err
 }
 
-// Refresh returns the present state of d. A device that has vanished is down.
+// Refresh returns the present state of d.
 func (m *Monitor) Refresh(d Device) (Device, error) {
 	link, err := m.handle.LinkByIndex(d.Index)
 	fresh := d
@@ -98,8 +105,7 @@ func (m *Monitor) Refresh(d Device) (Device, error) {
 		fresh, err = m.describe(link)
 	}
 	if isGone(err) {
-		d.Up = false
-		return d, nil
+		return Device{}, ErrAbsent
 	}
 	return fresh, err
 }

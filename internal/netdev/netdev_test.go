@@ -3,6 +3,7 @@ package netdev_test
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -105,7 +106,9 @@ func TestFollowsCarrierAndRemoval(t *testing.T) {
 		p.await(t, "followed the carrier", func() bool { return p.device.Up == up })
 	}
 	must(t, p.far.Do(func() error { return netlink.LinkDel(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Name: "eth0"}}) }))
-	p.await(t, "went down", func() bool { return !p.device.Up })
+	if _, err := p.monitor.Refresh(p.device); !errors.Is(err, netdev.ErrAbsent) {
+		t.Errorf("a device that has gone is read with %v", err)
+	}
 }
 
 // advertisement returns an RA with a lifetime and the prefix 2001:db8:1::/64

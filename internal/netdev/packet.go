@@ -18,10 +18,11 @@ import (
 const socketBuffer = 4 << 20
 
 // A PacketSocket sends whole frames by one device. Any goroutine may send,
-// until it is closed.
+// until it is closed. One that is opened for index 0 has no device until Bind.
 type PacketSocket struct {
-	file *os.File
-	fd   int
+	file      *os.File
+	fd        int
+	etherType uint16
 }
 
 // OpenSender returns a socket that receives nothing.
@@ -52,14 +53,24 @@ func openPacket(d Device, etherType uint16, filter []bpf.RawInstruction) (*Packe
 	if err != nil {
 		return nil, fmt.Errorf("open a packet socket: %w", err)
 	}
-	s := &PacketSocket{file: os.NewFile(uintptr(fd), d.Name), fd: fd}
+	s := &PacketSocket{file: os.NewFile(uintptr(fd), d.Name), fd: fd, etherType: etherType}
 	growBuffers(fd)
-	protocol := binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, etherType))
-	err = errors.Join(attachFilter(fd, filter), unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: protocol, Ifindex: d.Index}))
+	if err = attachFilter(fd, filter); err == nil && d.Index != 0 {
+		err = s.Bind(d)
+	}
 	if err != nil {
-		return nil, fmt.Errorf("bind a packet socket: %w", errors.Join(err, s.Close()))
+		return nil, errors.Join(err, s.Close())
 	}
 	return s, nil
+}
+
+// Bind moves the socket to a device.
+func (s *PacketSocket) Bind(d Device) error {
+	protocol := binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, s.etherType))
+	if err := unix.Bind(s.fd, &unix.SockaddrLinklayer{Protocol: protocol, Ifindex: d.Index}); err != nil {
+		return fmt.Errorf("bind a packet socket: %w", err)
+	}
+	return nil
 }
 
 // growBuffers is best effort: without CAP_NET_ADMIN the defaults stay.

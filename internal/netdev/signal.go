@@ -60,10 +60,15 @@ func (s *Signal) read(socket *os.File, filter func(syscall.NetlinkMessage) bool)
 				continue
 			}
 		}
-		select {
-		case s.changed <- struct{}{}:
-		default:
-		}
+		s.Raise()
+	}
+}
+
+// Raise acts as a change does. Any goroutine may call it.
+func (s *Signal) Raise() {
+	select {
+	case s.changed <- struct{}{}:
+	default:
 	}
 }
 
