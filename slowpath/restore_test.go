@@ -363,3 +363,21 @@ func TestDamagedRecordsDoNoHarm(t *testing.T) {
 		}
 	}
 }
+
+func TestProofsAndListenersAreRestored(t *testing.T) {
+	e := newEdge(t, func(*edge) {})
+	owner, thief := e.leaf.withKey(edwardsKey(1)), e.scripted("thief", e.router).withKey(edwardsKey(1))
+	owner.attach(e.router)
+	thief.attach(e.router)
+	e.says(owner.ask(e.router, owner.signed(e.router, owner.claim(1, 1))), nd.StatusSuccess, true)
+	e.leaf.report(record(4, 0, hexGroup))
+	for _, s := range []*station{e.root, e.router} {
+		s.bootFrom(s.saveAll(), true)
+	}
+	equal(e.rig, "members", e.router.members(siteGroup)+", "+e.root.members(siteGroup), "leaf, path")
+	equal(e.rig, "validated", e.router.binding(address(1)).Validated && e.root.entry(address(1)).Validated, true)
+	e.says(thief.ask(e.router, thief.claim(1, 2)), nd.StatusValidationRequested, false)
+	e.says(owner.ask(e.router, owner.claim(1, 2)), nd.StatusSuccess, true)
+	e.run(5 * time.Minute)
+	equal(e.rig, "members once the listener is silent", e.router.members(siteGroup), "")
+}

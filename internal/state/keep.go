@@ -60,7 +60,7 @@ func (k *keeper) step(src Source) (more bool) {
 		k.report(nil)
 	}
 	switch {
-	case k.current == nil || !k.current.unsynced:
+	case k.current.isSynced():
 		k.syncAt = time.Time{}
 	case k.syncAt.IsZero():
 		k.syncAt = now.Add(syncDelay)

@@ -16,6 +16,9 @@ const FileName = "state"
 // slack is what a file may grow by beyond doubling, so that a small one is seldom rewritten.
 const slack = 1 << 20
 
+// syncLen is how much of a new file is flushed at a time, since changes wait meanwhile.
+const syncLen = 4 << 20
+
 // ErrLocked says that another process has the folder.
 var ErrLocked = errors.New("a running rplfwd is using it")
 
@@ -45,8 +48,7 @@ type Store struct {
 type file struct {
 	*os.File
 	header
-	size     int64
-	unsynced bool
+	size, synced int64
 }
 
 // Open locks a folder, which it makes if need be.
@@ -132,6 +134,8 @@ func (s *Store) rewrite(src Source) error {
 	s.batch.seal(stamp{false, clock, time.Now()})
 	if s.cursor, err = cursor, s.next.append(&s.batch); err == nil && cursor == 0 {
 		err = s.promote()
+	} else if err == nil && s.next.size-s.next.synced > syncLen {
+		err = s.next.sync()
 	}
 	if err != nil {
 		s.abandonNext()
@@ -170,14 +174,16 @@ func (f *file) append(b *Batch) error {
 	}
 	copy(b.frame, f.marker[:])
 	n, err := f.WriteAt(b.frame, f.size)
-	f.size, f.unsynced = f.size+int64(n), true
+	f.size += int64(n)
 	return err
 }
 
+func (f *file) isSynced() bool { return f == nil || f.synced == f.size }
+
 func (f *file) sync() error {
-	if f == nil || !f.unsynced {
+	if f.isSynced() {
 		return nil
 	}
-	f.unsynced = false
+	f.synced = f.size
 	return f.Sync()
 }
