@@ -42,7 +42,8 @@ takes to converge and how many messages it sends. The same flags give the same
 run. It needs no privileges. It exits 1 if the mesh does not converge, or breaks
 an invariant.`,
 		Example: `  rplfwd sim --routers 250 --hosts 750 --compression
-  rplfwd sim --mop 2 --objective mrhof --loss 0.05 --faults 10 --json`,
+  rplfwd sim --mop 2 --objective mrhof --loss 0.05 --faults 10 --json
+  rplfwd sim --mop 5 --groups 2 --anycast 1 --churn 50`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error { return o.run(cmd.Context(), e) },
 	}
@@ -54,12 +55,18 @@ an invariant.`,
 	f.IntVar(&o.Hosts, "hosts", o.Hosts, "RPL-unaware leaves")
 	f.IntVar(&o.HostRouters, "host-routers", o.HostRouters, "how many routers a host registers with")
 	f.IntVar(&o.Instances, "instances", o.Instances, "RPL instances, each with its own prefix")
-	f.Uint8Var(&o.MOP, "mop", o.MOP, "1 (non-storing) or 2 (storing)")
+	f.Uint8Var(&o.MOP, "mop", o.MOP, "1 (non-storing), 2 (storing), 3 (with a multicast tree) or 5 (ingress replication)")
+	f.BoolVar(&o.Hybrid, "hybrid", false, "give MOP 1 a multicast tree, in place of ingress replication")
 	f.StringVar(&o.objective, "objective", o.Objective.String(), "of0 or mrhof")
 	f.BoolVar(&o.Compression, "compression", false, "use RFC 8138 headers")
 	f.BoolVar(&o.NoProxy, "no-proxy", false, "have routers send their own keep-alive EDARs")
 	f.BoolVar(&o.SeparateRegistrar, "registrar", false, "run the registrar apart from the root")
 	f.BoolVar(&o.APND, "apnd", false, "require AP-ND of every node")
+	f.IntVar(&o.Groups, "groups", 0, "multicast groups")
+	f.IntVar(&o.Anycasts, "anycast", 0, "anycast addresses and prefixes")
+	f.Float64Var(&o.Listeners, "listeners", o.Listeners, "the share of nodes that listen to each of those")
+	f.IntVar(&o.Churn, "churn", 0, "how often a node joins or leaves one, once the mesh has formed")
+	f.BoolVar(&o.MLD, "mld", false, "have every second host tell of its groups by MLD alone")
 	f.DurationVar(&o.Lifetime, "lifetime", o.Lifetime, "of routes, registrations and RAs, in whole minutes")
 	f.DurationVar(&o.Delay, "delay", o.Delay, "of one hop, on average")
 	f.Float64Var(&o.Loss, "loss", 0, "the share of frames that a hop loses, after the link's own retries")

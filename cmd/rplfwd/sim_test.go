@@ -69,6 +69,8 @@ func TestSimRepeatsItselfAndHeedsEachFlag(t *testing.T) {
 		"--seed 2", "--shape grid", "--routers 2", "--leaves 2", "--hosts 1", "--host-routers 2", "--instances 2", "--mop 2",
 		"--objective mrhof", "--compression", "--no-proxy", "--registrar", "--apnd", "--lifetime 3m", "--delay 20ms",
 		"--loss 0.05", "--reorder 0.2", "--duplicate 0.2", "--faults 5", "--fault-kinds root-reboot,command",
+		"--groups 1", "--groups 1 --listeners 1", "--groups 1 --listeners 1 --mld", "--groups 1 --listeners 1 --hybrid",
+		"--groups 1 --mop 3", "--groups 1 --mop 5", "--groups 1 --churn 5", "--anycast 1",
 	} {
 		d, out := simulate(t, base+flag)
 		if other, same := seen[d.Digest]; same || out.Status != 0 {
@@ -94,7 +96,8 @@ func TestSimRefusesBadFlags(t *testing.T) {
 	t.Chdir(t.TempDir())
 	for flags, want := range map[string]string{
 		"--objective etx":          `the objective is of0 or mrhof, not "etx"`,
-		"--mop 4":                  "the MOP is 1 or 2, not 4",
+		"--mop 4":                  "the MOP is 1, 2, 3 or 5, not 4",
+		"--mop 2 --groups 1":       "MOP 2 carries no multicast",
 		"--loss 5":                 "a share of frames is at least 0 and less than 1",
 		"--fault-kinds move":       "--fault-kinds needs --faults",
 		"--trace missing/sim.text": "open missing/sim.text: no such file or directory",

@@ -79,17 +79,18 @@ func (a *audit) checkAllForgotten() {
 				a.fail(Expired, "in silence, %v keeps the registration %+v", s, r)
 			}
 		}
-		if s.tables == nil {
+		if a.checkOnlyOwnGroups(s); s.tables == nil {
 			continue
 		}
-		var configured tables.Usage
+		configured := tables.Usage{Groups: len(s.joined) * a.Instances, Members: len(s.joined) * a.Instances}
 		if s.external.IsValid() {
 			configured.Routes++
 		}
 		if s == a.root {
 			configured.Neighbors += 2 // the gateway and the route through it
 		}
-		if u := s.tables.Usage(); u.Routes > configured.Routes || u.Paths > configured.Paths || u.Neighbors > configured.Neighbors {
+		if u := s.tables.Usage(); u.Routes > configured.Routes || u.Paths > configured.Paths || u.Neighbors > configured.Neighbors ||
+			u.Groups > configured.Groups || u.Members > configured.Members {
 			a.fail(Expired, "in silence, the tables of %v hold %+v: %+v", s, u, s.node.Engine().Neighbors())
 		}
 	}

@@ -42,10 +42,12 @@ func FaultKinds() (kinds []FaultKind) {
 	return kinds
 }
 
+// faultWindow is the time within which faults begin.
+const faultWindow = 3 * time.Minute
+
 // scheduleFaults puts the scenario's faults on the agenda, and returns how long
 // it is until the last has ended. They overlap, and some outlast all lifetimes.
 func (n *network) scheduleFaults() (total time.Duration) {
-	const window = 3 * time.Minute
 	allowed := slices.DeleteFunc(slices.Clone(faults), func(f fault) bool {
 		return len(n.Kinds) > 0 && !slices.Contains(n.Kinds, f.kind)
 	})
@@ -55,7 +57,7 @@ func (n *network) scheduleFaults() (total time.Duration) {
 		if r.IntN(3) == 0 { // on the heels of the one before
 			at += within(r, 2*time.Second)
 		} else {
-			at = within(r, window)
+			at = within(r, faultWindow)
 		}
 		f, own := pick(r, allowed...), stream(r.Uint64(), streamFaults)
 		lasts := within(r, pick(r, time.Second, 10*time.Second, 90*time.Second, 90*time.Second, n.Lifetime+time.Minute))

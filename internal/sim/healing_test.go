@@ -1,7 +1,8 @@
 package sim
 
 import (
-	"fmt"
+	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -17,23 +18,42 @@ const (
 )
 
 func TestSeedsHealBeforeAnyRefresh(t *testing.T) {
-	t.Parallel()
-	for seed := *firstSeed; seed < *firstSeed+seedsToRun(); seed++ {
-		t.Run(fmt.Sprint(seed), func(t *testing.T) {
-			t.Parallel()
-			s := Small(seed)
-			s.Lifetime, s.Faults, s.Loss = longLifetime, s.Faults+1, min(s.Loss, 0.1)
-			if s.SeparateRegistrar {
-				s.Rivals = 0 // A registrar that has restarted learns of owners only by their refreshes.
-			}
-			n := newNetwork(s, traceOptions(t))
-			n.form()
-			n.harm()
-			report, err := n.record.finish()
-			if took := report.Phase(Recovering).Duration; err != nil || len(report.Violations) > 0 || took > promptly {
-				t.Errorf("%+v\nrecovers in %v, until then %v; error %v, violations %v", s, took, report.Lingering, err, report.Violations)
-			}
-		})
+	eachSeed(t, plainSeeds, func(t *testing.T, seed uint64) { checkHealsPromptly(t, Small(seed)) })
+}
+
+// Nothing but its lifetime ends a subscription whose end was never heard. So until then
+// there may be copies too many, and anycast flows that reach nobody, but no listener may
+// have to wait.
+func TestGroupSeedsResumeBeforeAnyRefresh(t *testing.T) {
+	eachSeed(t, groupSeeds, func(t *testing.T, seed uint64) {
+		n := formedWithLongLifetimes(t, SmallWithGroups(seed))
+		n.strike()
+		n.runFor(promptly)
+		a := n.newAudit()
+		a.checkListeners(a.senders(a.endpoints()))
+		missed := slices.DeleteFunc(a.violations, func(v Violation) bool { return !strings.Contains(v.Detail, " misses ") })
+		if missed = append(missed, n.record.Violations...); len(missed) > 0 || n.record.err != nil {
+			t.Errorf("%v; error %v\n%+v", missed, n.record.err, n.Scenario)
+		}
+	})
+}
+
+func formedWithLongLifetimes(t *testing.T, s Scenario) *network {
+	s.Lifetime, s.Faults, s.Loss = longLifetime, s.Faults+1, min(s.Loss, 0.1)
+	if s.SeparateRegistrar {
+		s.Rivals = 0 // A registrar that has restarted learns of owners only by their refreshes.
+	}
+	n := newNetwork(s, traceOptions(t))
+	n.form()
+	return n
+}
+
+func checkHealsPromptly(t *testing.T, s Scenario) {
+	n := formedWithLongLifetimes(t, s)
+	n.harm()
+	report, err := n.record.finish()
+	if took := report.Phase(Recovering).Duration; err != nil || len(report.Violations) > 0 || took > promptly {
+		t.Errorf("recovers in %v, until then %v; error %v, violations %v\n%+v", took, report.Lingering, err, report.Violations, n.Scenario)
 	}
 }
 

@@ -19,13 +19,30 @@ func newInstances(s Scenario) (all []slowpath.Instance) {
 			Compression: s.Compression, NoProxy: s.NoProxy, DefaultLifetime: uint8(s.Lifetime / time.Minute), LifetimeUnit: 60,
 		}
 		in.Prefix = netip.PrefixFrom(in.Address, meshPrefix.Bits()).Masked()
+		if s.Hybrid {
+			in.Mixed = slowpath.MixedTree
+		}
 		if s.Mixed && id%2 == 1 {
-			in.MOP, in.Objective = other[uint8](s.MOP, 1, 2), other(s.Objective, slowpath.OF0, slowpath.MRHOF)
+			in.MOP, in.Objective = s.oppositeMOP(), other(s.Objective, slowpath.OF0, slowpath.MRHOF)
 			in.Compression, in.NoProxy = !s.Compression, !s.NoProxy
 		}
 		all = append(all, in)
 	}
 	return all
+}
+
+// oppositeMOP returns one that stores if the scenario's does not, and the reverse. It
+// carries multicast if need be.
+func (s *Scenario) oppositeMOP() uint8 {
+	switch {
+	case s.MOP == 2:
+		return 1
+	case s.MOP == 3:
+		return 5
+	case s.Groups > 0:
+		return 3
+	}
+	return 2
 }
 
 func other[T comparable](this, a, b T) T {
@@ -58,7 +75,7 @@ func (s *station) instancesToJoin() (all []slowpath.Instance) {
 		return nil
 	}
 	for _, in := range n.instances {
-		all = append(all, slowpath.Instance{ID: in.ID})
+		all = append(all, slowpath.Instance{ID: in.ID, Mixed: in.Mixed})
 	}
 	if s.external.IsValid() {
 		all[s.favourite].External = []netip.Prefix{s.external}

@@ -11,7 +11,8 @@ import (
 // An Invariant is something that must hold once faults have stopped.
 type Invariant string
 
-// The invariants. Their checks are in reachable.go, owners.go, loops.go and expiry.go.
+// The invariants. Their checks are in reachable.go, owners.go, loops.go, listeners.go,
+// anycast.go, expiry.go and expiry_groups.go.
 const (
 	// Reachable: every node with a chain of running routers to the root owns its
 	// address. Each address that it owns exchanges packets with the outside host,
@@ -23,7 +24,14 @@ const (
 	// NoLoop: neither parents nor downward routes form a cycle, and no packet
 	// circles, not even one for an address that has left.
 	NoLoop Invariant = "no loop"
-	// Expired: nothing is kept for an address that nobody refreshes.
+	// EachListenerOnce: a packet for a group, from anywhere in its scope, reaches each
+	// listener once and nobody else.
+	EachListenerOnce Invariant = "each listener once"
+	// OneMember: a packet for an anycast target reaches one member, the same for all
+	// of its flow.
+	OneMember Invariant = "one member"
+	// Expired: nothing is kept for an address that nobody refreshes, or for a member
+	// that has left.
 	Expired Invariant = "expired state is gone"
 )
 
@@ -61,6 +69,9 @@ func (a *audit) checkService() {
 	a.checkParents()
 	a.checkDownwardRoutes()
 	a.checkReachable()
+	if len(a.targets) > 0 {
+		a.checkTargets(a.senders(a.endpoints()))
+	}
 }
 
 func (a *audit) withRegistrar() []*station {

@@ -4,6 +4,7 @@ import (
 	"net/netip"
 
 	"rplfwd/internal/wire"
+	"rplfwd/internal/wire/mld"
 	"rplfwd/internal/wire/nd"
 )
 
@@ -61,7 +62,8 @@ func (n *network) deliver(s *station, packet []byte) {
 			n.tracef(s, "cannot read %s", describePacket(packet))
 		}
 	case d.proto == wire.ProtoUDP:
-		if s == nil && d.dst == outsideAddr || s != nil && s.owns(d.dst) {
+		// A kernel would drop what it has not joined, but that must not even come.
+		if s == nil && d.dst == outsideAddr || s != nil && (s.owns(d.dst) || n.isTarget(d.dst)) || d.dst.IsMulticast() {
 			n.probes.arrived(s, d)
 		}
 	case s == nil && d.dst == registrarAddr && n.registrar != nil && n.registrar.isOn():
@@ -78,6 +80,10 @@ func (s *station) linuxReceive(frame []byte) {
 	}
 	packet := frame[wire.EthernetLen:]
 	d, ok := accept(packet)
+	if ok && d.proto == wire.ProtoICMP && d.data[0] == mld.TypeQuery {
+		s.answerQuery(d.data)
+		return
+	}
 	if !ok || d.proto != wire.ProtoICMP || d.data[0] != nd.TypeNS {
 		s.net.deliver(s, packet)
 		return
@@ -91,7 +97,8 @@ func (s *station) linuxReceive(frame []byte) {
 	s.net.radiate(s, ipv6Frame(sourceMAC(frame), s.mac, wire.ICMPPacket(ns.Target, d.src, linkHopLimit, na.Append(nil))))
 }
 
-// linuxSend sends a host's packet by any of its default routers.
+// linuxSend sends a host's packet by any of its default routers, as the agent's routes
+// have it do for a group too.
 func (s *station) linuxSend(packet []byte) {
 	if len(s.gateways) == 0 {
 		s.net.tracef(s, "has no router for %s", describePacket(packet))

@@ -72,6 +72,9 @@ func (n *network) carry(to string, delay time.Duration, p *probe, arrive func())
 	m := &n.medium
 	switch {
 	case p != nil:
+		n.probes.inFlight++
+		n.after(delay, func() { n.probes.inFlight--; arrive() })
+		return
 	case m.chance(m.loss):
 		n.traceLoss(to)
 		return

@@ -27,6 +27,8 @@ type network struct {
 	traffic *rand.Rand
 
 	instances []slowpath.Instance
+	targets   []netip.Prefix    // the groups, then the anycast targets
+	flows     map[flow]*station // the anycast member that each last reached
 	root      *station
 	registrar *station   // nil unless it is separate
 	stations  []*station // the mesh: the root, routers, leaves, hosts
@@ -66,6 +68,8 @@ func newNetwork(s Scenario, options Options) *network {
 	for i, router := range n.routers[len(n.routers)-s.Prefixes:] {
 		router.external = netip.MustParsePrefix(fmt.Sprintf("2001:db8:e:%x::/64", i))
 	}
+	n.targets, n.flows = n.newTargets(), map[flow]*station{}
+	n.chooseListeners(stream(s.Seed, streamListeners))
 	return n
 }
 

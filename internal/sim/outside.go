@@ -2,6 +2,7 @@ package sim
 
 import (
 	"net/netip"
+	"slices"
 
 	"rplfwd/internal/wire"
 	"rplfwd/tables"
@@ -27,14 +28,28 @@ func setDefaultRoute(w *tables.Writer) error {
 func (n *network) leaveByUplink(frame []byte) {
 	frame = padded(frame)
 	n.crossUplink(n.root.name, outsideName, frame, func() {
-		if etherType(frame) == wire.EtherTypeIPv6 && wire.ReadMAC(frame) == gatewayMAC {
+		if etherType(frame) == wire.EtherTypeIPv6 && wire.ReadMAC(frame) == macFor(frame[wire.EthernetLen:], gatewayMAC) {
 			n.deliver(nil, frame[wire.EthernetLen:])
 		}
 	})
 }
 
+// macFor returns where a packet goes on the uplink: to its group, or else to a neighbour.
+func macFor(packet []byte, neighbor wire.MAC) wire.MAC {
+	if p, ok := wire.ParseIPv6(packet); ok && p.Dst().IsMulticast() {
+		return wire.MulticastMAC(p.Dst())
+	}
+	return neighbor
+}
+
+// enterByUplink brings a packet to the root. One for a group that the root should report
+// comes only if it has.
 func (n *network) enterByUplink(from string, packet []byte) {
-	frame := padded(ipv6Frame(uplinkMAC, gatewayMAC, packet))
+	if dst := wire.IPv6(packet).Dst(); dst.Reaches(wire.ScopeAdmin) && !slices.Contains(n.root.reported, dst.Netip()) {
+		n.traceLine(from, "has no report of %v", dst)
+		return
+	}
+	frame := padded(ipv6Frame(macFor(packet, uplinkMAC), gatewayMAC, packet))
 	n.crossUplink(from, n.root.name, frame, func() { n.root.receive(uplinkPort, frame) })
 }
 

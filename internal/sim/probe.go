@@ -21,7 +21,9 @@ var outside = endpoint{addr: outsideAddr}
 
 // A probe is one UDP datagram, followed through the real fast paths.
 type probe struct {
-	from, to  endpoint
+	from, to  endpoint   // to has no station if it is a group or an anycast target
+	port      uint8      // added to the source port
+	further   int        // how many receivers it should have beyond one
 	receivers []*station // each that took it in; nil is the outside host
 	path      []hop
 }
@@ -30,9 +32,10 @@ type hop struct{ from, to *station }
 
 // probes is the round of probes that is under way.
 type probes struct {
-	round   []*probe
-	firstID uint32
-	pending int // how many have not reached anyone
+	round    []*probe
+	firstID  uint32
+	pending  int // how many lack a receiver
+	inFlight int // frames that carry one
 }
 
 // A probe's payload ends in the mark and its number. No compression touches
@@ -70,7 +73,7 @@ func (ps *probes) arrived(s *station, d datagram) {
 	if p == nil || d.src != p.from.addr || d.dst != p.to.addr {
 		return
 	}
-	if len(p.receivers) == 0 {
+	if len(p.receivers) == p.further {
 		ps.pending--
 	}
 	p.receivers = append(p.receivers, s)
@@ -101,23 +104,28 @@ func (p *probe) looped() bool {
 	return false
 }
 
-// fly sends the probes and waits until all have arrived, or cannot any more.
+// fly sends the probes and waits until all have arrived and no copy is left, or they
+// cannot any more.
 func (n *network) fly(round []*probe) {
 	ps := &n.probes
-	ps.round, ps.pending, ps.firstID = round, len(round), max(ps.firstID, 1)
+	ps.round, ps.pending, ps.firstID = round, 0, max(ps.firstID, 1)
 	for i, p := range round {
-		n.sendUDP(p.from, p.to.addr, ps.firstID+uint32(i))
+		if p.further >= 0 {
+			ps.pending++
+		}
+		n.sendUDP(p, ps.firstID+uint32(i))
 	}
 	// Time for a next hop's resolution, and for the hop limit to run out.
 	end := n.now + 4*time.Second + 2*probeHopLimit*n.Delay
-	for ps.pending > 0 && n.advance(end) {
+	for ps.pending+ps.inFlight > 0 && n.advance(end) {
 	}
 	ps.round, ps.firstID = nil, ps.firstID+uint32(len(round))
 }
 
 // sendUDP sends a datagram: mostly one so short that frames need padding or
 // less compression, and now and then one of 1280 bytes.
-func (n *network) sendUDP(from endpoint, to netip.Addr, id uint32) {
+func (n *network) sendUDP(p *probe, id uint32) {
+	from, to := p.from, p.to.addr
 	size := wire.IPv6Len + wire.UDPLen + probeTailLen + n.traffic.IntN(24)
 	if n.traffic.IntN(16) == 0 {
 		size = wire.MinMTU
@@ -126,7 +134,7 @@ func (n *network) sendUDP(from endpoint, to netip.Addr, id uint32) {
 	h := wire.Header{Src: wire.AddrFrom(from.addr), Dst: wire.AddrFrom(to), NextHeader: wire.ProtoUDP, HopLimit: probeHopLimit}
 	h.Put(packet, size-wire.IPv6Len)
 	udp, be := packet[wire.IPv6Len:], binary.BigEndian
-	be.PutUint32(udp, probePort<<16|probePort)
+	be.PutUint32(udp, (probePort+uint32(p.port))<<16|probePort)
 	be.PutUint16(udp[wire.UDPLengthOffset:], uint16(len(udp)))
 	copy(udp[len(udp)-probeTailLen:], be.AppendUint32([]byte(probeMark), id))
 	sum := wire.Checksum(h.Src, h.Dst, wire.ProtoUDP, udp)
@@ -142,8 +150,9 @@ func (n *network) sendUDP(from endpoint, to netip.Addr, id uint32) {
 	}
 }
 
-// chatter sends a datagram between two random ends, at the medium's mercy. Data
-// is what finds loops and stale routes while they last (RFC 6550 §11.2).
+// chatter sends a datagram between two random ends, and one to a group or anycast
+// target, at the medium's mercy. Data is what finds loops and stale routes while they
+// last (RFC 6550 §11.2).
 func (n *network) chatter() {
 	ends := []endpoint{outside}
 	for range 2 {
@@ -155,6 +164,9 @@ func (n *network) chatter() {
 		slices.Reverse(ends)
 	}
 	if len(ends) > 1 && ends[0] != ends[1] {
-		n.sendUDP(ends[0], ends[1].addr, 0)
+		n.sendUDP(&probe{from: ends[0], to: ends[1]}, 0)
+	}
+	if len(n.targets) > 0 {
+		n.sendUDP(&probe{from: ends[0], to: endpoint{addr: addressIn(pick(n.traffic, n.targets...))}}, 0)
 	}
 }

@@ -22,6 +22,9 @@ func (a *audit) checkTrafficUntil(end time.Duration) {
 	for ends := a.endpoints(); a.now < end; {
 		a.runFor(min(within(a.traffic, 2*a.Lifetime/roundsPerLifetime), end-a.now))
 		a.checkDelivery(a.probesFor([]endpoint{pick(a.traffic, ends...)}, ends))
+		if len(a.targets) > 0 {
+			a.checkTargets([]endpoint{pick(a.traffic, a.senders(ends)...)})
+		}
 	}
 }
 
@@ -61,9 +64,19 @@ func (a *audit) checkDelivery(round []*probe) {
 }
 
 func (p *probe) String() string {
-	var path []*station
-	for _, h := range p.path[:min(len(p.path), 16)] {
-		path = append(path, h.to)
-	}
-	return fmt.Sprintf("a packet from %v (%v) to %v (%v) by %v", p.from.station, p.from.addr, p.to.station, p.to.addr, path)
+	return fmt.Sprintf("a packet from %v (%v) to %v (%v) by %v", p.from.station, p.from.addr, p.to.station, p.to.addr, p.stops())
 }
+
+// journey describes a probe for a group or an anycast target.
+func (p *probe) journey() string {
+	return fmt.Sprintf("a packet from %v (%v) to %v", p.from.station, p.from.addr, p.to.addr)
+}
+
+func (p *probe) stops() (stops []*station) {
+	for _, h := range firstFew(p.path) {
+		stops = append(stops, h.to)
+	}
+	return stops
+}
+
+func firstFew[T any](list []T) []T { return list[:min(len(list), 16)] }

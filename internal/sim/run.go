@@ -41,7 +41,7 @@ type Phase struct {
 	Bytes    uint64
 }
 
-// The phases, in order. Without faults there is no Faulty and no Recovering.
+// The phases, in order. Without faults or churn there is no Faulty and no Recovering.
 const (
 	Forming    = "forming"    // from power-on until the mesh is in full service
 	Faulty     = "faults"     // until the last has ended; from then on no frame is lost
@@ -96,26 +96,37 @@ func (n *network) form() {
 	}
 }
 
+func (s *Scenario) isHarmed() bool { return s.Faults+s.Churn > 0 }
+
 func (n *network) harm() {
-	if n.Faults == 0 {
+	if !n.isHarmed() {
 		n.medium.calm()
 		return
 	}
+	n.strike()
+	n.beginPhase(Recovering, 0.6, n.patience())
+	n.record.Lingering = Violation{}
+	n.record.Recovered = len(n.awaitService()) == 0
+}
+
+// strike runs until the last fault has ended.
+func (n *network) strike() {
 	length := n.scheduleFaults()
+	if n.Churn > 0 {
+		length = max(length, faultWindow)
+		n.scheduleChurn(length)
+	}
 	n.beginPhase(Faulty, 0.45, length)
 	for end := n.now + length; n.now <= end; {
 		n.chatter()
 		n.runFor(within(n.traffic, 4*time.Second))
 	}
 	n.medium.calm()
-	n.beginPhase(Recovering, 0.6, n.patience())
-	n.record.Lingering = Violation{}
-	n.record.Recovered = len(n.awaitService()) == 0
 }
 
 func (n *network) settle() {
 	left := n.patience()
-	if n.Faults > 0 {
+	if n.isHarmed() {
 		left -= n.now - n.record.phaseStart
 	}
 	n.beginPhase(Settling, 0.75, left)
@@ -128,9 +139,11 @@ func (n *network) holdSteady() {
 	const checks = 3
 	n.beginPhase(Steady, 0.9, n.Lifetime)
 	start := n.now
+	clear(n.flows)
 	for i := 1; i <= checks && !n.halted; i++ {
 		a := n.newAudit()
 		a.checkNothingStale()
+		a.checkNoDepartedMember()
 		a.checkService()
 		a.checkClaimsSettled()
 		if i == checks {
@@ -167,6 +180,7 @@ func (n *network) awaitService() []Violation {
 		elapsed, a := n.now-n.record.phaseStart, n.newAudit()
 		if last := elapsed >= n.patience(); last || a.allReady() {
 			checked, traffic := n.now, n.tally()
+			clear(n.flows) // They may move until the mesh has settled.
 			a.checkService()
 			if last || len(a.violations) == 0 {
 				n.record.closePhase(checked, traffic)

@@ -43,9 +43,10 @@ type Scenario struct {
 
 	Instances    int  // that the root runs, and every RPL node joins
 	SharedPrefix bool // they have one prefix and DODAGID, and not one each
-	Mixed        bool // every second one has the opposite MOP, Objective, Compression and NoProxy
+	Mixed        bool // every second one has the opposite kind of MOP, Objective, Compression and NoProxy
 
-	MOP               uint8 // 1 or 2
+	MOP               uint8 // 1, 2, 3 or 5
+	Hybrid            bool  // MOP 1 has a multicast tree, and not ingress replication
 	Objective         slowpath.Objective
 	Compression       bool
 	LoWPAN            bool // all frames are IPHC, which hosts cannot read
@@ -54,6 +55,12 @@ type Scenario struct {
 	APND              bool          // required by routers; half the keys are ECDSA, half Ed25519
 	HostRouters       int           // how many routers a host registers with
 	Lifetime          time.Duration // of routes, registrations and RAs, in whole minutes
+
+	Groups    int     // multicast
+	Anycasts  int     // addresses and prefixes
+	Listeners float64 // the share of nodes that listen to each from power-on
+	Churn     int     // how often a node joins or leaves one, while the faults strike
+	MLD       bool    // every second host tells of its groups by MLD alone
 
 	// What the medium does to a frame until the faults stop. Delay stays.
 	Loss      float64
@@ -69,7 +76,7 @@ type Scenario struct {
 func Default() Scenario {
 	return Scenario{
 		Seed: 1, Shape: Random, Routers: 24, Hosts: 75,
-		Instances: 1, MOP: 1, HostRouters: 1, Lifetime: 30 * time.Minute, Delay: 5 * time.Millisecond,
+		Instances: 1, MOP: 1, HostRouters: 1, Lifetime: 30 * time.Minute, Delay: 5 * time.Millisecond, Listeners: 0.1,
 	}
 }
 
@@ -104,6 +111,20 @@ func Small(seed uint64) Scenario {
 	return s
 }
 
+// SmallWithGroups is Small with multicast and anycast, in any mode.
+func SmallWithGroups(seed uint64) Scenario {
+	s, r := Small(seed), stream(seed, streamGroups)
+	s.MOP = pick[uint8](r, 1, 1, 2, 3, 3, 5)
+	s.Hybrid = s.MOP == 1 && r.IntN(2) == 0
+	s.Groups, s.Anycasts = 1+r.IntN(2), r.IntN(4)
+	if s.MOP == 2 {
+		s.Groups, s.Anycasts = 0, max(s.Anycasts, 1)
+	}
+	s.Listeners, s.Churn = pick(r, 0, 0.2, 0.5, 0.9), r.IntN(25)
+	s.MLD = s.HostRouters == 1 && r.IntN(2) == 0
+	return s
+}
+
 // Nodes returns the size of the mesh, root included.
 func (s *Scenario) Nodes() int { return 1 + s.Routers + s.Leaves + s.Hosts }
 
@@ -112,17 +133,24 @@ func (s *Scenario) Validate() error {
 	const (
 		maxLifetime = 254 * time.Minute // a Path Lifetime in units of a minute
 		maxFaults   = 10_000
+		maxTargets  = 64 // that a node may listen to
 	)
 	isShare := func(p float64) bool { return p >= 0 && p < 1 }
 	switch {
 	case !slices.Contains([]Shape{Line, Grid, Random}, s.Shape):
 		return fmt.Errorf("the shape is line, grid or random, not %q", s.Shape)
-	case min(s.Routers, s.Leaves, s.Hosts, s.Rivals, s.Prefixes, s.Faults) < 0:
+	case min(s.Routers, s.Leaves, s.Hosts, s.Rivals, s.Prefixes, s.Faults, s.Groups, s.Anycasts, s.Churn) < 0:
 		return errors.New("a count is negative")
 	case max(s.Routers, s.Leaves, s.Hosts) >= MaxNodes || s.Nodes() > MaxNodes:
 		return fmt.Errorf("there are more than %d nodes", MaxNodes)
-	case s.Faults > maxFaults:
-		return fmt.Errorf("there are more than %d faults", maxFaults)
+	case max(s.Faults, s.Churn) > maxFaults:
+		return fmt.Errorf("there are more than %d faults, or joins and leaves", maxFaults)
+	case s.Groups > maxTargets-s.Anycasts:
+		return fmt.Errorf("there are more than %d groups and anycast targets", maxTargets)
+	case s.Churn > 0 && s.Groups+s.Anycasts == 0:
+		return errors.New("churn needs groups or anycast targets")
+	case !(s.Listeners >= 0 && s.Listeners <= 1):
+		return errors.New("the share of listeners is from 0 to 1")
 	case s.Shape == Line && s.Routers >= tables.MaxHops:
 		return fmt.Errorf("a line has at most %d routers, since a route has at most %d hops", tables.MaxHops-1, tables.MaxHops)
 	case s.Rivals > s.Hosts/2:
@@ -131,10 +159,16 @@ func (s *Scenario) Validate() error {
 		return errors.New("each external prefix needs a router")
 	case s.Instances < 1 || s.Instances > tables.MaxInstances:
 		return fmt.Errorf("there are 1 to %d instances, not %d", tables.MaxInstances, s.Instances)
-	case s.MOP != 1 && s.MOP != 2:
-		return fmt.Errorf("the MOP is 1 or 2, not %d", s.MOP)
+	case !slices.Contains([]uint8{1, 2, 3, 5}, s.MOP):
+		return fmt.Errorf("the MOP is 1, 2, 3 or 5, not %d", s.MOP)
+	case s.MOP == 2 && s.Groups > 0:
+		return errors.New("MOP 2 carries no multicast")
+	case s.MOP != 1 && s.Hybrid:
+		return errors.New("the hybrid is a form of MOP 1")
 	case s.LoWPAN && s.Hosts > 0:
 		return errors.New("hosts cannot read LoWPAN framing")
+	case s.MLD && s.HostRouters > 1:
+		return errors.New("a host that knows only MLD would get a copy from each of its routers")
 	case s.HostRouters < 1:
 		return errors.New("a host needs at least one router")
 	case s.Lifetime < time.Minute || s.Lifetime > maxLifetime || s.Lifetime%time.Minute != 0:
@@ -161,6 +195,10 @@ const (
 	streamMedium
 	streamTraffic
 	streamNodes // plus a node's index
+
+	streamGroups = streamNodes + MaxNodes + iota
+	streamListeners
+	streamChurn
 )
 
 func stream(seed, purpose uint64) *rand.Rand { return rand.New(rand.NewPCG(seed, purpose)) }

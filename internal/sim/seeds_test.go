@@ -10,8 +10,8 @@ import (
 )
 
 var (
-	firstSeed = flag.Uint64("seed", 1, "the first seed of the TestSeeds tests")
-	seedCount = flag.Uint64("seeds", 0, "how many seeds they run [300]")
+	firstSeed = flag.Uint64("seed", 1, "the first seed of the tests that run many")
+	seedCount = flag.Uint64("seeds", 0, "how many seeds they run [300, or 150 with groups]")
 	traceFile = flag.String("frames", "", "write the trace of the one scenario that is run to this file")
 )
 
@@ -19,12 +19,7 @@ var (
 // and has nothing to find in one goroutine.
 var underRace bool
 
-func seedsToRun() uint64 {
-	if underRace {
-		return cmp.Or(*seedCount, 30)
-	}
-	return cmp.Or(*seedCount, 300)
-}
+const plainSeeds, groupSeeds = 300, 150
 
 func traceOptions(t *testing.T) Options {
 	if *traceFile == "" {
@@ -58,21 +53,33 @@ func runClean(t *testing.T, s Scenario) Report {
 	return report
 }
 
-func TestSeeds(t *testing.T) {
+// eachSeed runs a test on so many seeds, unless the flags say otherwise.
+func eachSeed(t *testing.T, count uint64, test func(t *testing.T, seed uint64)) {
 	t.Parallel()
-	for seed := *firstSeed; seed < *firstSeed+seedsToRun(); seed++ {
+	if underRace {
+		count /= 15
+	}
+	for seed := *firstSeed; seed < *firstSeed+cmp.Or(*seedCount, count); seed++ {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			t.Parallel()
-			runClean(t, Small(seed))
+			test(t, seed)
 		})
 	}
+}
+
+func TestSeeds(t *testing.T) {
+	eachSeed(t, plainSeeds, func(t *testing.T, seed uint64) { runClean(t, Small(seed)) })
+}
+
+func TestGroupSeeds(t *testing.T) {
+	eachSeed(t, groupSeeds, func(t *testing.T, seed uint64) { runClean(t, SmallWithGroups(seed)) })
 }
 
 // The seeds that CI runs must try each setting both ways, in both modes.
 func TestSmallScenariosVary(t *testing.T) {
 	const settings = 11
 	seen := map[string]bool{}
-	for seed := range uint64(300) {
+	for seed := range uint64(plainSeeds) {
 		s := Small(1 + seed)
 		several := s.Instances > 1
 		for i, on := range [settings]bool{
@@ -95,6 +102,7 @@ func TestThousandNodes(t *testing.T) {
 	s := Default()
 	s.Routers, s.Leaves, s.Hosts, s.Rivals, s.Prefixes = 249, 150, 600, 10, 5
 	s.Compression, s.Loss, s.Reorder, s.Faults, s.Lifetime = true, 0.02, 0.02, 30, 5*time.Minute
+	s.Groups, s.Anycasts, s.Listeners, s.Churn = 1, 1, 0.05, 100
 	if report := runClean(t, s); !report.Converged || !report.Recovered {
 		t.Errorf("converged: %v, recovered: %v", report.Converged, report.Recovered)
 	}

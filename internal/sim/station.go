@@ -25,10 +25,12 @@ type station struct {
 	random *rand.Rand
 	key    crypto.Signer
 
-	homes     []netip.Addr // that it must come to own: one in each prefix
-	claim     netip.Addr   // a host's further address, which its rival wants too
-	external  netip.Prefix // behind a router
-	favourite uint8        // the instance that a host suggests, or that has the external prefix
+	homes     []netip.Addr   // that it must come to own: one in each prefix
+	claim     netip.Addr     // a host's further address, which its rival wants too
+	external  netip.Prefix   // behind a router
+	favourite uint8          // the instance that a host suggests, or that has the external prefix
+	joined    []netip.Prefix // the groups and anycast targets that it listens to
+	onlyMLD   bool           // a host that tells of them by MLD alone
 
 	at       point
 	hears    []*station
@@ -46,6 +48,7 @@ type running struct {
 	wake      time.Duration // of the Tick that is on the agenda
 	addresses []netip.Addr  // that the node has said are its own
 	gateways  []wire.MAC    // a host's default routers
+	reported  []netip.Addr  // the groups that a root has joined on its uplink
 }
 
 // A station's ports. Only the root has an uplink.
@@ -69,6 +72,7 @@ func (n *network) newStation(role slowpath.Role) *station {
 		net: n, role: role, name: fmt.Sprintf("%v-%x", role, index),
 		mac: 0x02<<40 | wire.MAC(index), random: stream(n.Seed, streamNodes+uint64(index)),
 	}
+	s.onlyMLD = n.MLD && role == slowpath.RoleHost && index%2 == 0
 	s.favourite = uint8(index % n.Instances)
 	for i, prefix := range n.prefixes() {
 		if s.homes = append(s.homes, wire.WithIID(prefix, s.mac.LinkAddr())); role == slowpath.RoleRoot {
@@ -135,21 +139,27 @@ func (s *station) config() slowpath.Config {
 func (s *station) limits() tables.Limits {
 	const spare = 8
 	n := s.net
+	groups := len(n.targets) * n.Instances
 	if !s.routes() {
-		return tables.Limits{Routes: spare, Paths: spare, Neighbors: 4 * spare}
+		return tables.Limits{Routes: spare, Paths: spare, Neighbors: 4 * spare, Groups: groups, Members: groups}
 	}
 	// Any leaf may move here, but only one with each fault.
 	neighbors := len(s.hears) + min(n.Faults, n.Leaves+n.Hosts)
 	l := tables.Limits{Routes: spare, Paths: spare, Neighbors: spare + 3*neighbors}
+	members := 1 + neighbors // of one group
 	switch {
 	case s.role == slowpath.RoleRoot:
+		members += n.Routers + n.Leaves
 		l.Routes += 2 * (n.Nodes() + n.Rivals + n.Prefixes)
 		l.Paths += 2 * (n.Routers + n.Leaves)
-	case n.MOP == 2 || n.Mixed:
+	case n.MOP == 2 || n.MOP == 3 || n.Hybrid || n.Mixed:
 		l.Routes += n.Routers + n.Leaves
 		l.Paths += 2 * neighbors
 	}
-	return tables.Limits{Routes: l.Routes * n.Instances, Paths: l.Paths * n.Instances, Neighbors: l.Neighbors * n.Instances}
+	return tables.Limits{
+		Routes: l.Routes * n.Instances, Paths: l.Paths * n.Instances, Neighbors: l.Neighbors * n.Instances,
+		Groups: groups, Members: groups * members,
+	}
 }
 
 func (s *station) newTables(ports []tables.Port) (*tables.Tables, error) {
@@ -195,6 +205,9 @@ func (s *station) start() {
 		}
 		return nil
 	})
+	for _, target := range s.joined {
+		s.subscribe(target)
+	}
 }
 
 // stop turns the station off, after its farewells if it is graceful.
@@ -295,6 +308,10 @@ func (s *station) Notice(notice slowpath.Notice) {
 		s.addresses = append(s.addresses, notice.Addr)
 	case notice.Kind == slowpath.AddressDown:
 		s.addresses = without(s.addresses, notice.Addr)
+	case notice.Kind == slowpath.GroupUp:
+		s.reported = append(s.reported, notice.Addr)
+	case notice.Kind == slowpath.GroupDown:
+		s.reported = without(s.reported, notice.Addr)
 	case s.role != slowpath.RoleHost || gateway == nil:
 	case notice.Kind == slowpath.RouterUp:
 		s.gateways = append(s.gateways, gateway.mac)

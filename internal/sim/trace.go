@@ -6,6 +6,7 @@ import (
 
 	"rplfwd/internal/wire"
 	"rplfwd/internal/wire/lowpan"
+	"rplfwd/internal/wire/mld"
 	"rplfwd/internal/wire/nd"
 	"rplfwd/internal/wire/rpl"
 	"rplfwd/slowpath"
@@ -78,7 +79,7 @@ func (n *network) describe(frame []byte) string {
 	var chain lowpan.Chain
 	if chain.ParseFirst(packet) == nil && len(chain.RPI.In(packet)) > 0 {
 		if id := int(lowpan.ReadRPI(chain.RPI.In(packet)).Instance); id < len(n.instances) {
-			link.Root, link.NonStoring = wire.AddrFrom(n.instances[id].Address), n.instances[id].MOP == 1
+			link.Root, link.NonStoring = wire.AddrFrom(n.instances[id].Address), !rpl.MOP(n.instances[id].MOP).Storing()
 		}
 	}
 	if err := lowpan.Expand(&buf, &link, new(lowpan.Scratch)); err != nil {
@@ -132,6 +133,11 @@ func describeICMP(msg []byte) string {
 	case nd.TypeDAC:
 		m, _ := nd.ParseDAC(msg)
 		return fmt.Sprintf("EDAC %v %s: %v", m.Address, describeClaim(m.ROVR, m.TID, m.Lifetime), m.Status)
+	case mld.TypeQuery:
+		return "MLD query"
+	case mld.TypeReport:
+		m, _ := mld.ParseReport(msg)
+		return fmt.Sprintf("MLD report %v", m.Records)
 	case rpl.Type:
 		return describeRPL(msg)
 	}
@@ -176,7 +182,7 @@ func describeGroups(groups []rpl.Group) (text string) {
 	for _, g := range groups {
 		text += ";"
 		for _, t := range g.Targets {
-			text += " " + t.Prefix.String() + flagged(t.Proxy, "X")
+			text += " " + t.Prefix.String() + flagged(t.Proxy, "X") + flagged(t.Kind != nd.KindUnicast, "of "+t.ROVR.String())
 		}
 		for _, t := range g.Transits {
 			text += fmt.Sprintf(" sequence %d lifetime %d%s%s", t.PathSequence, t.PathLifetime, flagged(t.External, "E"), flagged(t.Invalidate, "I"))
