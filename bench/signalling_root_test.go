@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"rplfwd/internal/config"
+	"rplfwd/internal/daemon"
 	"rplfwd/internal/lab/labtest"
 	"rplfwd/internal/wire"
 	"rplfwd/internal/wire/nd"
@@ -59,6 +60,7 @@ type signalledRoot struct {
 func newSignalledRoot(tb testing.TB, routers, maxLeaves int) *signalledRoot {
 	c, err := config.Parse("root", fmt.Appendf(nil, rootConfig, routers+maxLeaves))
 	labtest.Must(tb, err)
+	tb.Cleanup(daemon.TightenCollector(c))
 	c.Signalling.Ports = []tables.Port{{Ifindex: 1, Addr: linkOf(noParent).Addr, MTU: 1500}}
 	size, err := c.TableLimits().Size()
 	labtest.Must(tb, err)
