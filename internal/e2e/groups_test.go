@@ -20,6 +20,7 @@ import (
 var (
 	siteGroup     = netip.MustParseAddrPort("[ff05::7]:5007")
 	realmGroup    = netip.MustParseAddrPort("[ff03::8]:5008")
+	pairGroup     = netip.MustParseAddrPort("[ff1e::9]:5009")
 	service       = netip.MustParseAddrPort("[2001:db8:1::53]:5053")
 	servicePrefix = netip.MustParsePrefix("2001:db8:53::/64")
 )
@@ -33,7 +34,8 @@ type groupMesh struct {
 	*mesh
 	outside, root, r1, r2, idle, leaf, h1, h2, bystander, plain *node
 
-	unconcerned []*lab.Tap // where no packet for a group belongs
+	unconcerned []*lab.Tap     // where no packet for a group belongs
+	pair        *testbed.Group // that h1 and leaf have joined
 }
 
 func newGroupMesh(m *mesh) *groupMesh {
@@ -53,6 +55,12 @@ func newGroupMesh(m *mesh) *groupMesh {
 	g.plain.Addr = netip.Addr{}
 	must(m.t, testbed.Cable(g.r2.Port("to-plain"), g.plain.Port("eth0")))
 	return g
+}
+
+// in returns g for a subtest.
+func (g groupMesh) in(m *mesh) *groupMesh {
+	g.mesh = m
+	return &g
 }
 
 func (m *mesh) join(addr netip.AddrPort, listeners ...*node) *testbed.Group {
@@ -95,16 +103,16 @@ func TestGroupsBetweenRealSockets(t *testing.T) {
 			must(t, testbed.ServeAnycast(service, members...))
 			site := g.join(siteGroup, g.outside, g.root, g.r2, g.leaf, g.h1, g.h2, g.plain)
 			realm := g.join(realmGroup, g.leaf, g.h2)
+			g.pair = g.join(pairGroup, g.h1, g.leaf)
+			must(t, g.pair.Await(g.ctx, g.outside))
 			must(t, site.Await(g.ctx, g.outside))
 			must(t, realm.Await(g.ctx, g.root))
 			g.reach(g.outside, g.h1.Addr)
 			g.awaitAnycast(members)
 
 			g.inEveryForm(g.root, func(m *mesh, engine string, _ bool) {
-				g := *g
-				g.mesh = m
-				g.checkMulticast(site)
-				g.checkAnycast(engine, members)
+				g.in(m).checkMulticast(engine, site)
+				g.in(m).checkAnycast(engine, members)
 			})
 			g.subtest("scope", func(m *mesh) { checkRealmStaysInside(m, g, realm) })
 			g.subtest("anycast prefix", func(m *mesh) {
@@ -115,13 +123,16 @@ func TestGroupsBetweenRealSockets(t *testing.T) {
 				contains(m.t, m.cli(g.r1, "show", "groups", "ff05::7"), fmt.Sprintf("ff05::7 multicast subscriber fe80::ff:fe00:107 hosts %v", g.h1.Ports[0].MAC))
 				contains(m.t, m.cli(g.r2, "show", "groups"), "ff05::7 multicast self", "ff05::7 multicast mld", "2001:db8:53::/64 anycast self")
 			})
+			if mode.atRoot == "" && mode.everywhere == "" {
+				g.subtest("set multicast", func(m *mesh) { checkChangeOfMode(m, g.root, g.outside, site) })
+			}
 			g.subtest("reboot", func(m *mesh) { checkRebootedRouter(m, g.r1, site, g.outside) })
-			g.subtest("leaving", func(m *mesh) { checkLeaving(m, g, site) })
+			g.subtest("leaving", func(m *mesh) { checkLeaving(m, g.in(m), site) })
 		})
 	}
 }
 
-func (g *groupMesh) checkMulticast(site *testbed.Group) {
+func (g *groupMesh) checkMulticast(engine string, site *testbed.Group) {
 	captured(g.unconcerned...)
 	for _, from := range []*node{g.outside, g.root, g.r1, g.leaf, g.h1} {
 		must(g.t, site.Stream(g.ctx, from, 5, 100))
@@ -131,6 +142,24 @@ func (g *groupMesh) checkMulticast(site *testbed.Group) {
 		if bytes.Contains(frame, []byte(testbed.RandomMark)) {
 			g.t.Fatalf("a copy went where nobody listens: %x", frame)
 		}
+	}
+	// XDP replicates for a group whose members are on one port.
+	g.causing(g.root, engine+"/copied", func() { must(g.t, g.pair.Stream(g.ctx, g.outside, 5, 100)) })
+}
+
+func checkChangeOfMode(m *mesh, root, from *node, site *testbed.Group) {
+	for _, mode := range []string{"off", "tree", "ingress"} {
+		for _, n := range m.Nodes {
+			if n.Role.SpeaksRPL() {
+				must(m.t, n.Control.Set(m.ctx, "multicast", mode))
+			}
+		}
+		if mode == "off" {
+			m.awaitMembers(root, site.Addr.Addr(), 0, "self", "router")
+			continue
+		}
+		must(m.t, site.Await(m.ctx, from))
+		must(m.t, site.Stream(m.ctx, from, 5, 100))
 	}
 }
 
@@ -214,7 +243,6 @@ func checkRebootedRouter(m *mesh, router *node, site *testbed.Group, from *node)
 }
 
 func checkLeaving(m *mesh, g *groupMesh, site *testbed.Group) {
-	g = &groupMesh{mesh: m, outside: g.outside, root: g.root, r1: g.r1, r2: g.r2, leaf: g.leaf, h1: g.h1, h2: g.h2, plain: g.plain}
 	members := []*node{g.h1, g.h2, g.leaf}
 	for _, n := range members {
 		m.reach(g.outside, n.Addr) // After the reboot, the way down can be back before the way up.

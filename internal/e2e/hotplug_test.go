@@ -56,11 +56,13 @@ func TestPortsComeAndGo(t *testing.T) {
 		})
 	}
 	undisturbed("late", func(m *mesh) {
-		down.MTU = 9000
-		must(m.t, testbed.Cable(down, up))
+		unnamed := *down // as before udev has seen it
+		unnamed.Name, unnamed.MTU = "eth7", 9000
+		must(m.t, testbed.Cable(&unnamed, up))
+		must(m.t, root.SetLink("eth7", false))
+		m.run(root, "ip", "link", "set", "eth7", "name", "late")
 		m.awaitLog(root, "the MTU is 9000")
-		down.MTU = 0
-		m.run(root, "ip", "link", "set", "late", "mtu", "1500")
+		m.run(root, "ip", "link", "set", "late", "mtu", "1500", "up")
 		must(m.t, router.AwaitReady(m.ctx))
 		must(m.t, testbed.Cable(toHost, eth0))
 	})
