@@ -244,7 +244,10 @@ func (d *dodag) rivals(a *rib.Advert) (others []*dodag) {
 		return nil
 	}
 	for _, other := range d.e.dodags {
-		if route, ok := other.rib.Lookup(a.Target); ok && other != d && route.Kind == rib.External {
+		if other == d {
+			continue
+		}
+		if route, ok := other.rib.Lookup(a.Target); ok && route.Kind == rib.External {
 			others = append(others, other)
 		}
 	}

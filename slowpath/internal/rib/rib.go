@@ -113,7 +113,7 @@ func (k key) prefix() netip.Prefix { return netip.PrefixFrom(netip.AddrFrom16(k.
 type route struct {
 	via      slab.ID
 	origin   uint32 // a digest of the ROVR; 0 for none
-	guessed  bool // read from forwarding tables, which have no Path Sequence
+	guessed  bool   // read from forwarding tables, which have no Path Sequence
 	kind     Kind
 	sequence uint8
 	proof    Proof
@@ -165,14 +165,17 @@ func (r *RIB) Stale(a *Advert) bool {
 // Path Sequence, it returns the other transits, which are now obsolete. After an
 // error, nothing has changed.
 func (r *RIB) Learn(a *Advert) (obsolete []Route, err error) {
-	via, err := r.acquire(a.Via)
-	if err != nil {
-		return nil, err
-	}
 	id := r.routes.Find(keyOf(a.Target))
 	var old route
 	if id != 0 {
 		old = *r.routes.Value(id)
+	}
+	var via *hop
+	if id != 0 && r.hop(old.via).Via == a.Via { // A refresh needs no search.
+		via = r.hop(old.via)
+		via.refs++
+	} else if via, err = r.acquire(a.Via); err != nil {
+		return nil, err
 	}
 	if old.via != via.id || old.kind != a.Kind {
 		if err := r.switchTo(a.Target, old, via, a.Kind); err != nil {

@@ -15,7 +15,7 @@ type Table[K comparable, V any] struct {
 
 	seed    maphash.Seed
 	entries Array[entry[K, V]]
-	buckets Array[ID]
+	buckets Array[bucket]
 	last    ID // the highest id given out, and the number of buckets
 	free    ID
 	len     int
@@ -28,6 +28,13 @@ type entry[K comparable, V any] struct {
 	value V
 }
 
+// A bucket has a filter with a bit set for each of its keys, so that a search for a new
+// key seldom reads an entry. A deleted key's bit stays until the bucket is empty or splits.
+type bucket struct {
+	head   ID
+	filter uint32
+}
+
 // Len returns the number of entries.
 func (t *Table[K, V]) Len() int { return t.len }
 
@@ -36,7 +43,11 @@ func (t *Table[K, V]) Find(key K) ID {
 	if t.len == 0 {
 		return 0
 	}
-	id := *t.bucket(key)
+	b, bit := t.bucket(key)
+	if b.filter&bit == 0 {
+		return 0
+	}
+	id := b.head
 	for id != 0 && t.entries.At(id).key != key {
 		id = t.entries.At(id).next
 	}
@@ -57,9 +68,9 @@ func (t *Table[K, V]) Insert(key K, value V) ID {
 	} else {
 		id = t.grow()
 	}
-	head := t.bucket(key)
-	*t.entries.At(id) = entry[K, V]{key: key, used: true, next: *head, value: value}
-	*head = id
+	b, bit := t.bucket(key)
+	*t.entries.At(id) = entry[K, V]{key: key, used: true, next: b.head, value: value}
+	b.head, b.filter = id, b.filter|bit
 	t.len++
 	t.Changed.Add(id)
 	return id
@@ -68,11 +79,14 @@ func (t *Table[K, V]) Insert(key K, value V) ID {
 // Delete removes an entry, and frees its id for reuse.
 func (t *Table[K, V]) Delete(id ID) {
 	e := t.entries.At(id)
-	link := t.bucket(e.key)
+	b, _ := t.bucket(e.key)
+	link := &b.head
 	for *link != id {
 		link = &t.entries.At(*link).next
 	}
-	*link = e.next
+	if *link = e.next; b.head == 0 {
+		b.filter = 0
+	}
 	*e = entry[K, V]{next: t.free}
 	t.free = id
 	t.len--
@@ -90,13 +104,14 @@ func (t *Table[K, V]) After(from ID) iter.Seq[ID] {
 	}
 }
 
-func (t *Table[K, V]) bucket(key K) *ID {
+func (t *Table[K, V]) bucket(key K) (b *bucket, filterBit uint32) {
+	hash := maphash.Comparable(t.seed, key)
 	mask := ID(1)<<bits.Len32(uint32(t.last)) - 1
-	i := ID(maphash.Comparable(t.seed, key)) & mask
+	i := ID(hash) & mask
 	if i >= t.last {
 		i &= mask >> 1
 	}
-	return t.buckets.At(i)
+	return t.buckets.At(i), 1 << (hash >> 32 % 32)
 }
 
 // grow returns a new id, and splits one bucket in two.
@@ -108,12 +123,13 @@ func (t *Table[K, V]) grow() ID {
 		return t.last
 	}
 	split := t.buckets.At(added &^ (1 << (bits.Len32(uint32(added)) - 1)))
-	id := *split
-	*split = 0
+	id := split.head
+	*split = bucket{}
 	for id != 0 {
 		e := t.entries.At(id)
-		head, next := t.bucket(e.key), e.next
-		e.next, *head = *head, id
+		b, bit := t.bucket(e.key)
+		next := e.next
+		e.next, b.head, b.filter = b.head, id, b.filter|bit
 		id = next
 	}
 	return t.last
