@@ -66,7 +66,7 @@ func TestOlderPathSequenceIsIgnored(t *testing.T) {
 func TestOnlyPathLifetime255IsInfinite(t *testing.T) {
 	for _, unit := range []uint16{1, 60, 65535} {
 		for _, lifetime := range []uint8{0, 1, 254, 255} {
-			r, root, a, _ := scriptedMesh(t, func(root *station) { root.instance().LifetimeUnit = unit })
+			r, root, a, _ := scriptedMesh(t, func(root *station) { root.instance().LifetimeUnit, root.cfg.MLD = unit, slowpath.MLDOff })
 			a.serve(root, address(1), 1, 30)
 			a.serve(root, address(1), 2, lifetime)
 			what := fmt.Sprint("the route with ", lifetime, " units of ", unit)

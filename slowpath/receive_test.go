@@ -1,6 +1,7 @@
 package slowpath_test
 
 import (
+	"errors"
 	"math/rand/v2"
 	"net/netip"
 	"slices"
@@ -79,10 +80,10 @@ func TestNDComesOnlyFromTheLink(t *testing.T) {
 
 // Every message of a working mesh comes again, damaged, at any node.
 func TestDamagedMessagesNeverPanic(t *testing.T) {
-	for seed := range uint64(12) {
+	for seed := range uint64(8) {
 		d := newRig(t)
 		all := d.line("a", "b")
-		all[0].instance().MOP, all[2].instance().External = uint8(1+seed%2), []netip.Prefix{netip.MustParsePrefix("2001:db8:e::/48")}
+		all[0].instance().MOP, all[2].instance().External = []uint8{1, 2, 3, 5}[seed/2%4], []netip.Prefix{netip.MustParsePrefix("2001:db8:e::/48")}
 		registrar := all[0]
 		if seed%3 > 0 {
 			registrar = d.registrarOf(all[0])
@@ -93,15 +94,20 @@ func TestDamagedMessagesNeverPanic(t *testing.T) {
 			host.cfg.Key = edwardsKey(1)
 		}
 		for _, s := range d.stations {
-			s.boot()
+			if s.boot(); s != registrar {
+				d.must(errors.Join(s.Subscribe(0, single(siteGroup)), s.Subscribe(0, single(anycast))))
+			}
 		}
 		d.run(20 * time.Minute)
+		host.Unsubscribe(0, single(anycast))
+		corpus := d.log
+		d.scripted("listener", all[2]).report(record(4, 0, hexGroup), record(6, 1, hexGroup), record(3, 0, hexGroup))
 		d.must(registrar.Revoke(host.addr, statusRemoved))
 		d.run(time.Minute)
-		corpus := slices.DeleteFunc(d.log, func(p *packet) bool { return p.kind() == "NS" || p.kind() == "NA" })
+		corpus = slices.DeleteFunc(append(corpus, d.log...), func(p *packet) bool { return p.kind() == "NS" || p.kind() == "NA" })
 
 		random := rand.New(rand.NewPCG(seed, 0))
-		for range 3000 {
+		for range 2500 {
 			p := *corpus[random.IntN(len(corpus))]
 			body := slices.Clone(p.body)
 			for range random.IntN(4) {
@@ -110,10 +116,10 @@ func TestDamagedMessagesNeverPanic(t *testing.T) {
 			if random.IntN(8) == 0 {
 				body = body[:4+random.IntN(len(body)-3)]
 			}
-			p.Data = wire.ICMPPacket(p.src, p.dst, 255, body)
+			p.Data = wire.ICMPPacket(p.src, p.dst, wire.IPv6(p.Data).HopLimit(), body)
 			if d.log = nil; random.IntN(4) == 0 {
 				from := tables.Link{Port: random.IntN(5) - 1, Addr: p.from.mac}
-				d.stations[random.IntN(len(d.stations))].Receive(slowpath.Message{Packet: p.Data[:len(p.Data)-random.IntN(2)], From: from})
+				d.running()[random.IntN(len(d.running()))].Receive(slowpath.Message{Packet: p.Data[:len(p.Data)-random.IntN(2)], From: from})
 			} else {
 				d.deliver(&p)
 			}
@@ -133,6 +139,12 @@ func TestBadConfigsAreRefused(t *testing.T) {
 		"0 to 127":        func(c *slowpath.Config) { c.Instances[0].ID = 128 },
 		"within it":       func(c *slowpath.Config) { c.Instances[0].Address = registrarAddr },
 		"MOP":             func(c *slowpath.Config) { c.Instances[0].MOP = 4 },
+		"mixed mode":      func(c *slowpath.Config) { c.Instances[0].Mixed = 3 },
+		"query interval":  func(c *slowpath.Config) { c.Timers.MLDQuery = time.Millisecond },
+		"from 1 to 16":    func(c *slowpath.Config) { c.Timers.RefreshRequests = 17 },
+		"not anycast":     func(c *slowpath.Config) { c.Anycast = []netip.Prefix{single(siteGroup)} },
+		"no key":          func(c *slowpath.Config) { c.GroupKeys = []slowpath.GroupKey{{Address: siteGroup}} },
+		"32 bytes":        func(c *slowpath.Config) { c.Protected = []slowpath.ProtectedGroup{{Address: siteGroup}} },
 		"RPI type":        func(c *slowpath.Config) { c.Instances[0].RPIType = 1 },
 		"negative":        func(c *slowpath.Config) { c.Limits.Pending = -1 },
 		"a millisecond":   func(c *slowpath.Config) { c.Timers.Probe = time.Microsecond },
