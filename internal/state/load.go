@@ -22,9 +22,14 @@ type Saved struct {
 	Torn int
 
 	data   []byte
-	latest [maxTables][]int // by slot: the place of its record, or 0
+	latest [maxTables][]*page
 	last   stamp
 }
+
+// A page has the place of the record of each of some slots, or 0.
+type page [pageLen]int
+
+const pageLen = 1024
 
 // Load returns what is saved, or nil. A file that it cannot use is set aside, and the
 // error says why and where. If that fails too, the Store will write nothing.
@@ -126,12 +131,13 @@ func (s *Saved) indexRecords(at, end int) bool {
 		if n == 0 {
 			return false
 		}
-		slots := &s.latest[r.table]
-		if missing := int(r.slot) + 1 - len(*slots); missing > 0 {
-			*slots = append(*slots, make([]int, missing)...)
+		pages := &s.latest[r.table]
+		for int(r.slot/pageLen) >= len(*pages) {
+			*pages = append(*pages, new(page))
 		}
-		if (*slots)[r.slot] = at; len(r.value) == 0 {
-			(*slots)[r.slot] = 0
+		place := &(*pages)[r.slot/pageLen][r.slot%pageLen]
+		if *place = at; len(r.value) == 0 {
+			*place = 0
 		}
 		at += n
 	}
@@ -149,7 +155,7 @@ func (s *Saved) Clock(now time.Time) time.Duration {
 // and valid until Close.
 func (s *Saved) Values(table uint8) iter.Seq[[]byte] {
 	return func(yield func([]byte) bool) {
-		for slot := range s.latest[table] {
+		for slot := range len(s.latest[table]) * pageLen {
 			if value := s.Value(table, uint32(slot)); value != nil && !yield(value) {
 				return
 			}
@@ -159,10 +165,11 @@ func (s *Saved) Values(table uint8) iter.Seq[[]byte] {
 
 // Value returns the value at one slot, or nil.
 func (s *Saved) Value(table uint8, slot uint32) []byte {
-	if int(slot) >= len(s.latest[table]) || s.latest[table][slot] == 0 {
+	pages := s.latest[table]
+	if int(slot/pageLen) >= len(pages) || pages[slot/pageLen][slot%pageLen] == 0 {
 		return nil
 	}
-	_, r := parseRecord(s.data[s.latest[table][slot]:])
+	_, r := parseRecord(s.data[pages[slot/pageLen][slot%pageLen]:])
 	return r.value
 }
 
