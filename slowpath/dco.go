@@ -154,4 +154,7 @@ func (d *dodag) invalidateSelf(sequence uint8, status rpl.Status, storing bool) 
 	d.logf(Info, "the route to this node is removed: %v", status)
 	d.pathSequence, d.reachable = sequence, false
 	d.e.clock.Within(&d.renewal, d.e.cfg.Timers.DAODelay, d.advertiseSelf)
+	if storing { // The parent may have dropped the groups with the route.
+		d.eachGroup((*group).readvertise)
+	}
 }

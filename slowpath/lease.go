@@ -115,7 +115,15 @@ func (e *Engine) receiveAnswer(m *envelope, na *nd.NA) verdict {
 	if e.answerFarewell(m.sender(), na) {
 		return taken
 	}
-	if r == nil || a == nil || a.leaseAt(r) == nil || earo.ROVR != a.rovr || earo.HasTID && earo.TID != a.tid {
+	if r == nil || a == nil || a.leaseAt(r) == nil || earo.ROVR != a.rovr {
+		return unexpected
+	}
+	if earo.HasTID && earo.TID != a.tid {
+		// An address that is added again counts anew, so a late farewell can end it.
+		if earo.Status == nd.StatusSuccess && earo.Lifetime == 0 && lollipop.Older(a.tid, earo.TID) {
+			a.tid, a.stale = earo.TID, true
+			e.reconcileSoon()
+		}
 		return unexpected
 	}
 	l := a.leaseAt(r)

@@ -40,12 +40,15 @@ func (e *Engine) requestRefresh() {
 	e.sendRefreshRequest(e.cfg.Timers.RefreshRequests)
 }
 
+func (e *Engine) refreshRequest(p *port) *nd.NA {
+	return &nd.NA{Router: true, Target: p.linkLocal, EARO: &nd.EARO{Status: nd.StatusRefreshRequest, HasTID: true, TID: e.refreshTID, ROVR: e.rovr}}
+}
+
 func (e *Engine) sendRefreshRequest(left int) {
-	earo := &nd.EARO{Status: nd.StatusRefreshRequest, HasTID: true, TID: e.refreshTID, ROVR: e.rovr}
-	e.refreshTID = lollipop.Next(e.refreshTID)
 	for _, p := range e.meshPorts() {
-		e.multicast(p, allNodes, &nd.NA{Router: true, Target: p.linkLocal, EARO: earo})
+		e.multicast(p, allNodes, e.refreshRequest(p))
 	}
+	e.refreshTID = lollipop.Next(e.refreshTID)
 	if left > 1 {
 		e.clock.After(&e.refreshTimer, e.cfg.Timers.RefreshInterval, func() { e.sendRefreshRequest(left - 1) })
 	}

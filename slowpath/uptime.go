@@ -4,7 +4,6 @@ import (
 	"time"
 
 	"rplfwd/internal/wire/nd"
-	"rplfwd/tables"
 )
 
 // This file is the Consistent Uptime Option (RFC 9685 §10).
@@ -74,7 +73,7 @@ func (e *Engine) noteUptime(m *envelope, u *nd.Uptime) {
 	if c := e.clients[m.link]; c != nil {
 		if e.startedAfter(u, c.heard.since) {
 			c.heard.since = e.clock.Now()
-			e.forgetBefore(m.link, u)
+			e.forgetBefore(m.sender(), u)
 		}
 		c.heard.nssi, c.heard.known = u.NSSI, true
 	}
@@ -98,16 +97,27 @@ func (e *Engine) checkRouter(r *router, m *envelope, u *nd.Uptime) {
 
 // forgetBefore removes what a neighbour has registered, or advertised for a group,
 // before it restarted. What was validated needs a proof to change (RFC 8928 §6).
-func (e *Engine) forgetBefore(link tables.Link, u *nd.Uptime) {
+func (e *Engine) forgetBefore(from peer, u *nd.Uptime) {
+	link, removed := from.link, false
 	for id := range e.bindings.After(0) {
 		if b := *e.bindings.Value(id); b.from.link == link && !b.validated && e.startedAfter(u, b.renewedAt) {
 			e.withdraw(b)
 			e.unbind(b)
+			removed = true
 		}
+	}
+	if removed { // A message that came very late also looks like a restart.
+		e.sendTo(from, e.refreshRequest(e.ports[link.Port]))
 	}
 	for _, d := range e.dodags {
 		if d.member {
-			d.dropChildGroups(link, func(o *origin) bool { return e.startedAfter(u, o.heardAt) })
+			d.dropChildGroups(link, func(o *origin) bool {
+				restarted := e.startedAfter(u, o.heardAt)
+				if restarted { // or so it seems, by a message that came very late
+					e.clock.Within(&d.recall, e.cfg.Timers.Probe, d.incrementDTSN)
+				}
+				return restarted
+			})
 		}
 	}
 }

@@ -128,3 +128,28 @@ func TestRouterForgetsWhatARestartedHostHadRegistered(t *testing.T) {
 	equal(e.rig, "after", e.root.members(anycast)+e.root.path(address(1)), "none")
 	equal(e.rig, "what it has registered since", e.root.path(host.addr), "router: router")
 }
+
+func TestLateMessageThatLooksLikeARestartLosesNothing(t *testing.T) {
+	e, host := withHost(t, nil)
+	e.must(host.Subscribe(0, single(siteGroup)))
+	e.run(5 * time.Second)
+	late := nd.NewUptime(10 * time.Second)
+	host.say(e.router, &nd.NS{Target: e.router.linkLocal, SourceLinkAddr: host.mac, Uptime: &late})
+	e.run(time.Second)
+	equal(e.rig, "registrations", len(host.requestsFor(host.addr)), 1)
+	equal(e.rig, "the route", e.root.path(host.addr), "router: router")
+}
+
+func TestLateFarewellDoesNotEndTheNextSubscription(t *testing.T) {
+	e, host := withHost(t, nil)
+	e.must(host.Subscribe(0, single(siteGroup)))
+	e.run(time.Second)
+	host.Unsubscribe(0, single(siteGroup))
+	farewell := last(e.rig, host.requestsFor(siteGroup))
+	e.run(time.Second)
+	e.must(host.Subscribe(0, single(siteGroup)))
+	e.run(time.Second)
+	e.deliver(farewell)
+	e.run(time.Second)
+	equal(e.rig, "members", e.router.members(siteGroup)+" "+e.root.members(siteGroup), "host path")
+}
