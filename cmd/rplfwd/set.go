@@ -1,10 +1,12 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -13,6 +15,9 @@ import (
 )
 
 func init() { commands = append(commands, setCommand, getCommand, reloadCommand) }
+
+// completionPatience keeps a daemon that is still starting from hanging the shell.
+const completionPatience = 5 * time.Second
 
 func setCommand(*env) *cobra.Command {
 	cmd := &cobra.Command{
@@ -164,7 +169,9 @@ func completeSetting(client *control.Client, values bool) cobra.CompletionFunc {
 				choices = append(choices, cobra.CompletionWithDesc(s.Key, s.About))
 			}
 		case setting.Scope == config.OfPort && subject == "":
-			rows, _ := control.Show(cmd.Context(), *client, control.TopicSettings) // No daemon, no choices.
+			brief, cancel := context.WithTimeout(cmd.Context(), completionPatience)
+			defer cancel()
+			rows, _ := control.Show(brief, *client, control.TopicSettings) // No daemon, no choices.
 			for _, row := range rows {
 				if row.Key == setting.Key {
 					choices = append(choices, row.Subject)

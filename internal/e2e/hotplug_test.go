@@ -35,6 +35,7 @@ func openFiles(t *testing.T, n *node) int {
 
 func TestPortsComeAndGo(t *testing.T) {
 	m := newMesh(t)
+	m.mountAt(m.PinsDir(), "bpf", "")
 	outside, root, steady := smallest(m, nil)
 	router, host := m.add("router", testbed.Router), m.add("far", testbed.Host)
 	down, up, toHost, eth0 := root.Port("late"), router.Port("up"), router.Port("down"), host.Port("eth0")
@@ -91,12 +92,15 @@ func TestPortsComeAndGo(t *testing.T) {
 
 	group := m.join(siteGroup, host)
 	m.subtest("the uplink returns with its index", func(m *mesh) {
+		uplink, err := root.Interface("uplink")
+		must(m.t, err)
 		m.run(root, "ip", "link", "set", "uplink", "netns", fmt.Sprint(steady.Process.PID()))
 		m.awaitAbsent(root.Ports[0], true)
-		m.run(steady, "ip", "link", "set", "uplink", "netns", fmt.Sprint(root.Process.PID()))
+		m.run(steady, "ip", "link", "set", "uplink", "netns", fmt.Sprint(root.Process.PID()), "index", fmt.Sprint(uplink.Index))
 		must(m.t, root.SetLink("uplink", true))
 		must(m.t, root.AddAddress("uplink", netip.PrefixFrom(testbed.Gateway, 64)))
 		m.reach(outside, host.Addr)
+		m.forwardedBy(testbed.ForwardedByGo, m.flow(steady, outside), root) // from the Go loop that it was in
 		must(m.t, group.Await(m.ctx, outside))
 		must(m.t, lab.WaitFor(m.ctx, func() bool { return strings.Contains(m.run(root, "ip", "maddr", "show", "dev", "uplink"), "ff05::7") }))
 	})
