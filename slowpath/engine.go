@@ -18,6 +18,7 @@
 //     subscriptions, querier.go takes MLD (RFC 9010 §10), and dao_group.go takes
 //     DAOs. All end in group.go, which merge.go advertises.
 //   - Lost state (RFC 9685 §7.3, §10): refresh.go, uptime.go.
+//   - Kept state: save.go, restore.go, inherit.go.
 package slowpath
 
 import (

@@ -15,8 +15,8 @@ import (
 type Past struct {
 	// Values yields a table's values. The Engine keeps no reference to them.
 	Values func(table uint8) iter.Seq[[]byte]
-	// Clock is what that Engine's clock would read now.
-	Clock time.Duration
+	// Clock is what that Engine's clock read when it last saved, and Age how long ago that is.
+	Clock, Age time.Duration
 	// Ports gives the present number of each of its ports, or -1.
 	Ports []int
 	// Complete says that it saved every change, and that no other Engine went on from
@@ -50,7 +50,7 @@ func (e *Engine) Restore(past Past) (restored, dropped int, err error) {
 	for i, port := range ports {
 		ports[i] = pick(e.meshPort(port) != nil, port, -1)
 	}
-	r := &restorer{Engine: e, past: past, c: record.NewReader(past.Clock, ports), resumed: map[uint8]*dodag{}}
+	r := &restorer{Engine: e, past: past, c: record.NewReader(past.Clock+past.Age, ports), resumed: map[uint8]*dodag{}}
 	r.each(tableNode, 1, r.restoreNode)
 	r.each(tableDODAGs, 1, r.restoreDODAG)
 	r.restored, r.dropped = 0, 0 // Those are not entries.
@@ -107,6 +107,10 @@ func (r *restorer) carryOn() {
 	r.started = r.clock.Now() + min(r.node.started, 0)
 	r.nssi, r.refreshTID = r.node.nssi%nssiValues, r.node.refreshTID
 	r.refreshTimer.Stop()
+	for _, parent := range r.routers {
+		// It may have restarted meanwhile. The margin outweighs that of startedAfter.
+		parent.heard.since = r.clock.Now() - r.past.Age - 2*time.Second
+	}
 	if !r.past.Complete {
 		r.nssi = (r.nssi + leap) % nssiValues
 		r.refreshTID = advance(r.refreshTID, r.cfg.Timers.RefreshRequests)

@@ -16,6 +16,7 @@ import (
 	"rplfwd/internal/wire/nd"
 	"rplfwd/internal/wire/rpl"
 	"rplfwd/slowpath"
+	"rplfwd/slowpath/internal/lollipop"
 	"rplfwd/tables"
 )
 
@@ -178,9 +179,13 @@ func TestStaleJournalIsMadeGood(t *testing.T) {
 			stale := s.saveAll()
 			late := r.host(fmt.Sprint("late", i), s)
 			r.start()
-			r.must(root.IncrementDTSN(0))
-			r.run(10 * time.Second)
+			for range 3 {
+				r.must(root.IncrementDTSN(0))
+				r.run(10 * time.Second)
+			}
+			dtsn := s.dodag().DTSN
 			s.bootFrom(stale, false)
+			equal(r, "the DTSN is newer", lollipop.Older(dtsn, s.dodag().DTSN), true)
 			equal(r, "the late binding", s.binding(late.addr).State, "")
 			r.log = nil
 			r.run(10 * time.Second)
@@ -198,6 +203,19 @@ func TestStaleJournalIsMadeGood(t *testing.T) {
 	})
 }
 
+func TestParentThatLostItsStateMeanwhileIsNoticed(t *testing.T) {
+	r, root, upper, lower := busyMesh(t, 1, false)
+	past := upper.past(upper.saveAll(), true)
+	upper.off, past.Age = true, 6*time.Second
+	root.boot()
+	r.run(past.Age)
+	upper.boot()
+	_, _, err := upper.Restore(past)
+	r.must(err)
+	r.run(5 * time.Second)
+	equal(r, "the path", root.path(lower.addr), "upper: upper lower")
+}
+
 // The changes alone must always add up to what a walk finds.
 func TestEveryChangeIsSaved(t *testing.T) {
 	inEveryMode(t, func(r *rig, root, upper, lower *station) {
@@ -207,8 +225,9 @@ func TestEveryChangeIsSaved(t *testing.T) {
 			func() { far.Unsubscribe(meshPort, savedGroup) },
 			func() { r.must(root.GlobalRepair(0)) },
 			func() { lower.hear(root); lower.cut(upper) },
-			func() { upper.cut(root) },
-			func() { upper.hear(lower) },
+			func() { lower.hear(upper); lower.cut(root) },
+			func() { upper.cut(root); r.run(2 * time.Minute) }, // It leaves between two saves.
+			func() { upper.hear(root) },
 			far.Shutdown,
 			func() { lower.off = true },
 		}
@@ -222,8 +241,8 @@ func TestEveryChangeIsSaved(t *testing.T) {
 					}
 					for s.SaveChanges(journals[s], 2) {
 					}
-					if diff := cmp.Diff(s.saveAll(), journals[s]); diff != "" {
-						r.Fatalf("%s at %v:\n%s", s.name, r.now, diff)
+					if all := s.saveAll(); !maps.EqualFunc(all, journals[s], bytes.Equal) {
+						r.Fatalf("%s at %v:\n%s", s.name, r.now, cmp.Diff(all, journals[s]))
 					}
 				}
 			}

@@ -97,7 +97,7 @@ func TestEveryFormatIsStillRead(t *testing.T) {
 			defer saved.Close()
 			e := newEngine(t, f.role, f.number)
 			_, dropped, err := e.Restore(slowpath.Past{
-				Values: saved.Values, Clock: saved.Clock(saved.last.wall.Add(2 * time.Minute)), Ports: []int{0, 1, 2}, Complete: saved.Complete,
+				Values: saved.Values, Clock: saved.last.clock, Age: 2 * time.Minute, Ports: []int{0, 1, 2}, Complete: saved.Complete,
 			})
 			if identity := string(saved.Value(0, 0)); err != nil || dropped > 0 || !saved.Complete || identity != f.identity {
 				t.Errorf("format %d, %q: %v, %d dropped, complete: %v", format, identity, err, dropped, saved.Complete)

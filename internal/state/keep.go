@@ -20,6 +20,7 @@ const (
 // when it works again. src may fail only because ctx has ended.
 func (s *Store) Keep(ctx context.Context, src Source, changed <-chan struct{}, report func(error)) {
 	k := keeper{Store: s, ctx: ctx, report: report}
+	k.note(s.reopen())
 	for ctx.Err() == nil {
 		if more := k.step(src); more {
 			continue
@@ -101,7 +102,10 @@ func (s *Store) Finish(src Source, complete bool) (err error) {
 		err = s.rewrite(src)
 	}
 	for more := true; more && err == nil; {
-		more, err = s.saveChanges(src, complete)
+		more, err = s.saveChanges(src, false)
+	}
+	if complete && err == nil {
+		_, err = s.saveChanges(src, true)
 	}
 	return errors.Join(err, s.sync())
 }

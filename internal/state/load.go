@@ -24,6 +24,8 @@ type Saved struct {
 	data   []byte
 	latest [maxTables][]*page
 	last   stamp
+
+	lastIsEmpty bool
 }
 
 // A page has the place of the record of each of some slots, or 0.
@@ -40,12 +42,15 @@ func (s *Store) Load() (*Saved, error) {
 		return nil, nil
 	case err != nil:
 		return nil, s.SetAside(err)
+	case saved.Complete && saved.lastIsEmpty:
+		s.reopenAt = int64(len(saved.data) - recordsAt)
 	}
 	return saved, nil
 }
 
 // SetAside renames the file, because of why, and returns an error that says so.
 func (s *Store) SetAside(why error) error {
+	s.reopenAt = 0
 	label := "unused"
 	if errors.Is(why, ErrDamaged) {
 		label = "damaged"
@@ -115,7 +120,7 @@ func (s *Saved) index() (err error) {
 		if !s.indexRecords(at+recordsAt, at+n) {
 			return fmt.Errorf("%w in the records at byte %d", ErrDamaged, at)
 		}
-		at, s.last = at+n, stamp
+		at, s.last, s.lastIsEmpty = at+n, stamp, n == recordsAt
 	}
 	// A crash can tear only what was appended, and leaves nothing after that.
 	if s.Torn = len(s.data) - at; int64(at) < h.whole || s.Torn > 0 && bytes.Contains(s.data[at+1:], h.marker[:]) {
@@ -144,11 +149,11 @@ func (s *Saved) indexRecords(at, end int) bool {
 	return true
 }
 
-// Clock returns what the clock of the node that saved this would read at a time. If the
-// time has gone back, as on a machine without a battery, none has passed.
-func (s *Saved) Clock(now time.Time) time.Duration {
+// Clock returns what the node's clock read at the last write, and how long before now that
+// was. If the time has gone back, as on a machine without a battery, none has passed.
+func (s *Saved) Clock(now time.Time) (clock, age time.Duration) {
 	const century = 100 * 365 * 24 * time.Hour // far from an overflow
-	return s.last.clock + min(max(now.Sub(s.last.wall), 0), century)
+	return s.last.clock, min(max(now.Sub(s.last.wall), 0), century)
 }
 
 // Values yields the values of a table, in the order of their slots. They are read-only,

@@ -127,9 +127,11 @@ func history(t *testing.T) (data []byte, values map[int][slots]string) {
 		if m.set(uint32(i%2), value); i == 0 {
 			m.dirty = nil
 		}
-		must(t, s.Finish(m, i == 3))
+		must(t, s.Finish(m, false))
 		values[int(s.current.size)] = m.values
 	}
+	must(t, s.Finish(m, true))
+	values[int(s.current.size)] = m.values
 	data, err := os.ReadFile(s.path)
 	must(t, err)
 	return data, values
@@ -194,9 +196,9 @@ func TestClockRunsOnWhileDown(t *testing.T) {
 	data, _ := history(t)
 	s := &Saved{data: data}
 	must(t, s.index())
-	for down, want := range map[time.Duration]time.Duration{time.Minute: 61 * time.Minute, -24 * time.Hour: time.Hour} {
-		if got := s.Clock(s.last.wall.Add(down)); got != want {
-			t.Errorf("after %v the clock reads %v, want %v", down, got, want)
+	for down, want := range map[time.Duration]time.Duration{time.Minute: time.Minute, -24 * time.Hour: 0} {
+		if clock, age := s.Clock(s.last.wall.Add(down)); clock != time.Hour || age != want {
+			t.Errorf("after %v: %v at %v, want %v at an hour", down, age, clock, want)
 		}
 	}
 }
@@ -254,6 +256,28 @@ func TestFullDiskIsReportedAndOutlasted(t *testing.T) {
 	must(t, os.Remove(dir+"/filler"))
 	if err := <-reports; err != nil || !m.isIn(s.path) {
 		t.Errorf("with room again, the report is %v, and the file right: %v", err, m.isIn(s.path))
+	}
+}
+
+// Else a crash would bring back a file that is out of date and says that it is not.
+func TestFileIsIncompleteOnceItsSuccessorRuns(t *testing.T) {
+	dir, m := smallDisk(t), newModel()
+	m.set(1, strings.Repeat("x", 40<<10)) // There is no room for two.
+	m.dirty = nil
+	first := open(t, dir)
+	must(t, errors.Join(first.Finish(m, true), first.Close()))
+	for _, want := range []bool{true, false} {
+		s := open(t, dir)
+		saved, err := s.Load()
+		must(t, err)
+		if saved.Complete != want || saved.Torn > 0 || valuesOf(saved) != m.values {
+			t.Errorf("complete: %v, want %v; torn: %d", saved.Complete, want, saved.Torn)
+		}
+		saved.Close()
+		ctx, stop := context.WithTimeout(t.Context(), time.Minute)
+		s.Keep(ctx, m, nil, func(error) { stop() })
+		stop()
+		must(t, s.Close())
 	}
 }
 

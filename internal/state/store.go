@@ -37,6 +37,8 @@ type Store struct {
 	path    string
 	blocked bool // by a file that must not be overwritten
 	batch   Batch
+	// reopenAt is the length of the file that was loaded without its closing frame, or 0.
+	reopenAt int64
 
 	// The slots of one run mean nothing to the next, so each begins with a new file.
 	current *file // nil until that is whole, and after a change was lost
@@ -91,6 +93,16 @@ func (s *Store) abandonNext() {
 	}
 }
 
+// reopen takes the closing frame off the file that was loaded, which falls behind from now
+// on. That works on a full disk too.
+func (s *Store) reopen() error {
+	at := s.reopenAt
+	if s.reopenAt = 0; at == 0 {
+		return nil
+	}
+	return os.Truncate(s.path, at)
+}
+
 // needsRewrite reports whether a new file should be begun.
 func (s *Store) needsRewrite() bool {
 	return !s.blocked && s.next == nil && (s.current == nil || s.current.size > 2*s.current.whole+slack)
@@ -110,10 +122,10 @@ func (s *Store) beginRewrite() error {
 func (s *Store) saveChanges(src Source, closing bool) (more bool, err error) {
 	s.batch.reset()
 	clock, more, err := src.Changes(&s.batch)
-	if closed := closing && !more; err != nil || s.batch.isEmpty() && !closed {
+	if err != nil || s.batch.isEmpty() && !closing {
 		return more, err
 	}
-	s.batch.seal(stamp{closing && !more, clock, time.Now()})
+	s.batch.seal(stamp{closing, clock, time.Now()})
 	currentErr, nextErr := s.current.append(&s.batch), s.next.append(&s.batch)
 	if currentErr != nil {
 		s.abandonCurrent()

@@ -112,13 +112,18 @@ func (k key) prefix() netip.Prefix { return netip.PrefixFrom(netip.AddrFrom16(k.
 
 type route struct {
 	via      slab.ID
-	origin   uint32 // a digest of the ROVR; 0 for none
-	guessed  bool   // read from forwarding tables, which have no Path Sequence
+	origin   uint32 // a digest of the ROVR, which is odd; or 0 for none, or guessed
 	kind     Kind
 	sequence uint8
 	proof    Proof
 	proxied  bool
 }
+
+// guessed is the origin of a route that was read from forwarding tables, which have no
+// Path Sequence.
+const guessed = 2
+
+func (e *route) hasROVR() bool { return e.origin&1 != 0 }
 
 type alternate struct {
 	via   slab.ID
@@ -148,7 +153,7 @@ func originOf(rovr nd.ROVR) uint32 {
 // sameOrigin reports whether Path Sequences can be compared: an address's next
 // owner counts on its own.
 func (e *route) sameOrigin(rovr nd.ROVR) bool {
-	return e.origin == 0 || !rovr.IsValid() || e.origin == originOf(rovr)
+	return !e.hasROVR() || !rovr.IsValid() || e.origin == originOf(rovr)
 }
 
 // Stale reports whether a newer Path Sequence than a's is known.
@@ -158,7 +163,7 @@ func (r *RIB) Stale(a *Advert) bool {
 		return false
 	}
 	e := r.routes.Value(id)
-	return !e.guessed && e.sameOrigin(a.ROVR) && lollipop.Older(a.Sequence, e.sequence)
+	return e.origin != guessed && e.sameOrigin(a.ROVR) && lollipop.Older(a.Sequence, e.sequence)
 }
 
 // Learn routes a's target as it says. The caller has checked Stale. With a newer
@@ -377,7 +382,7 @@ func (r *RIB) describe(id slab.ID) Route {
 	}
 	return Route{
 		Target: target, Via: via.Via, Kind: e.kind, Sequence: e.sequence, Lifetime: r.expiry.Left(id), Proof: e.proof,
-		HasROVR: e.origin != 0, Proxied: e.proxied, Reachable: r.isSelf(last) || last.first.Addr.IsValid(), Depth: last.depth,
+		HasROVR: e.hasROVR(), Proxied: e.proxied, Reachable: r.isSelf(last) || last.first.Addr.IsValid(), Depth: last.depth,
 	}
 }
 

@@ -31,7 +31,7 @@ func (s *Saved) Code(c *record.Coder) {
 	record.Number(c, &s.state.origin)
 	record.Number(c, &s.state.sequence)
 	record.Number(c, &s.state.proof)
-	c.Flags(&s.state.proxied, &s.state.guessed)
+	c.Flags(&s.state.proxied)
 	record.Number(c, &s.n)
 	for i := range min(int(s.n), len(s.transits)) {
 		t := &s.transits[i]
@@ -93,7 +93,7 @@ func (r *RIB) Guess(a Advert) bool {
 	if _, err := r.Learn(&a); err != nil {
 		return false
 	}
-	r.routes.Value(r.routes.Find(keyOf(a.Target))).guessed = true
+	r.routes.Value(r.routes.Find(keyOf(a.Target))).origin = guessed
 	return true
 }
 
