@@ -49,11 +49,25 @@ func (d *dodag) acceptGroup(m *envelope, target rpl.Target, transit rpl.Transit,
 	switch {
 	case !d.acceptableGroup(target, m.isLocal()) || a.Via.Addr == d.address:
 		done(rpl.StatusRejected)
+	case a.Lifetime > 0 && d.isNode(a.Target):
+		done(rpl.StatusFromND(nd.StatusInvalidRegistration))
 	case target.Proxy && !m.isLocal() && a.ROVR.IsValid() && a.Target.IsSingleIP():
 		d.proxyGroup(a, done)
 	default:
 		done(d.learnOrigin(a))
 	}
+}
+
+// isNode reports whether a target is the address of a RPL node at a non-storing root.
+// Such a node need not register, so a separate registrar cannot defend it (RFC 9010 §11).
+func (d *dodag) isNode(target netip.Prefix) bool {
+	return d.e.findDODAG(func(other *dodag) bool {
+		if !other.member {
+			return false
+		}
+		route, ok := other.rib.Lookup(target)
+		return ok && route.Kind == rib.Node
+	}) != nil
 }
 
 // proxyGroup is RFC 9010 §9.2.3 for a subscription. Whether a proof was checked only

@@ -118,6 +118,9 @@ func (g *group) send(a advert) {
 			d.e.clock.Within(&g.renewal, d.e.backoff(g.failures), g.readvertise)
 			g.failures++
 		}
+		if !withdraws && status.Rejected() && ndStatus(status) == nd.StatusInvalidRegistration {
+			g.rejectSubscribers(nd.StatusInvalidRegistration)
+		}
 		g.changed()
 	}
 	pick(d.stores(g.kind), &d.toParent, &d.toRoot).add(a)

@@ -128,6 +128,15 @@ func (b *binding) listen() bool {
 	return true
 }
 
+// rejectSubscribers ends every subscription to a target that nobody may have.
+func (g *group) rejectSubscribers(status nd.Status) {
+	for _, o := range slices.Clone(g.origins) {
+		if o.binding != nil {
+			g.d.e.reject(o.binding, status)
+		}
+	}
+}
+
 // takeSubscriptionVerdict is takeVerdict for a subscription.
 func (e *Engine) takeSubscriptionVerdict(dac *nd.DAC) (found bool) {
 	for _, d := range e.dodags {

@@ -192,6 +192,18 @@ func TestAnycastAndUnicastDoNotTakeEachOthersAddresses(t *testing.T) {
 	}
 }
 
+func TestAnycastDoesNotTakeTheAddressOfAnUnregisteredNode(t *testing.T) {
+	e := newEdge(t, func(e *edge) { e.registrarOf(e.root) })
+	node := e.scripted("node", e.root)
+	node.joinBelow(e.root, e.root, 0)
+	e.leaf.attach(e.router)
+	e.leaf.say(e.router, e.leaf.subscription(node.addr, 1))
+	e.run(time.Second)
+	equal(e.rig, "the path to the node", e.root.path(node.addr), "node: node")
+	equal(e.rig, "members", e.router.members(node.addr)+e.root.members(node.addr), "")
+	e.says(last(e.rig, e.router.answers()), nd.StatusInvalidRegistration, false)
+}
+
 func TestLegacyAndSilentRegistrars(t *testing.T) {
 	var registrar *station
 	e := newEdge(t, func(e *edge) { registrar = e.registrarOf(e.root) })
