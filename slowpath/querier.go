@@ -175,7 +175,8 @@ func (e *Engine) listener(link tables.Link, group netip.Addr) *listener {
 
 // hearListener renews l, or adds a listener if l is nil. It reports whether there was
 // room. The registrar is asked under this router's ROVR, so that MLD is no way into
-// a protected group (RFC 9685 §9).
+// a protected group (RFC 9685 §9). The request has no lifetime, and so leaves no entry
+// there, and it counts against the rate of the host's subscriptions.
 func (d *dodag) hearListener(l *listener, from peer, group netip.Addr) bool {
 	e, lifetime := d.e, d.e.listeningInterval()
 	if all, limits := &e.listeners, &e.cfg.Limits; l == nil {
@@ -195,6 +196,9 @@ func (d *dodag) hearListener(l *listener, from peer, group netip.Addr) bool {
 	if l.asking {
 		return true
 	}
+	if !e.charge(&registration{from: from, earo: nd.EARO{Kind: nd.KindMulticast}}) {
+		return false
+	}
 	room := true
 	checked := func(status nd.Status, answered bool) {
 		if l.asking = false; !l.expiry.Pending() || !d.serves() || status != nd.StatusSuccess || !answered && d.knowsRegistrar() {
@@ -206,7 +210,7 @@ func (d *dodag) hearListener(l *listener, from peer, group netip.Addr) bool {
 		}
 	}
 	l.asking = true
-	if !d.checkSubscription(nd.DAR{Kind: nd.KindMulticast, Address: group, Lifetime: minutes(lifetime), ROVR: e.rovr}, d.address, checked) {
+	if !d.checkSubscription(nd.DAR{Kind: nd.KindMulticast, Address: group, ROVR: e.rovr}, d.address, checked) {
 		l.asking, room = false, false
 	}
 	return room

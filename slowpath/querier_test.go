@@ -134,3 +134,19 @@ func TestMLDListenersAreBounded(t *testing.T) {
 	equal(e.rig, "the listener", only(e.rig, e.router.rows("mld")).Target, single(siteGroup))
 	equal(e.rig, "counted", e.router.ignored("MLD report", "table full"), 1)
 }
+
+func TestMLDChurnTakesNoRoomFromOthers(t *testing.T) {
+	e := newEdge(t, func(e *edge) { e.root.cfg.Limits.Members, e.router.cfg.Limits.GroupsPerNeighbor = 4, 2 })
+	other := e.scripted("other", e.second)
+	e.leaf.attach(e.router)
+	other.attach(e.second)
+	var records []string
+	for n := range 20 {
+		group := fmt.Sprintf("ff050000 00000000 00000000 0001%04x", n)
+		records = append(records, record(4, 0, group), record(3, 0, group))
+	}
+	e.leaf.report(records...)
+	equal(e.rig, "EDARs, of which a burst has four for each group allowed", len(e.router.edars()), 8)
+	equal(e.rig, "the registrar's entries", len(e.root.rows("registry")), 0)
+	other.subscribe(e.second, siteGroup, 1, 10)
+}
