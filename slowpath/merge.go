@@ -18,15 +18,20 @@ type merger struct {
 	standing bool // the parent or the root may hold an advertisement
 	busy     bool // a DAO-ACK is awaited
 	due      bool // a DAO must go, though nothing has changed
+	resting  bool // a No-Path has had no answer, and the next one waits
 
-	// The last advertisement.
-	rovr     nd.ROVR
-	sequence uint8
-	until    time.Duration
+	advertisement               // the last
+	held          advertisement // the last that was accepted, until it is withdrawn
 
 	ownSequence uint8
 	failures    int
 	renewal     timer.Timer
+}
+
+type advertisement struct {
+	rovr     nd.ROVR
+	sequence uint8
+	until    time.Duration
 }
 
 func newMerger() merger { return merger{ownSequence: lollipop.Initial - 1} }
@@ -38,7 +43,7 @@ func (g *group) advertise() {
 	case g.busy || d.parent == nil:
 		return
 	case g.vocal == 0:
-		if g.standing {
+		if g.standing && (g.due || !g.resting) {
 			g.send(g.noPath())
 		}
 		return
@@ -105,25 +110,46 @@ func (g *group) noteLeaver(o *origin) {
 
 func (g *group) send(a advert) {
 	d, withdraws := g.d, a.transit.PathLifetime == rpl.NoPath
-	g.standing, g.busy, g.due = true, true, false
+	g.standing, g.busy, g.due, g.resting = true, true, false, false
 	d.groups.Touch(g.target)
 	a.done = func(status rpl.Status, answered bool) {
 		g.busy, g.standing = false, !withdraws
-		if withdraws || !status.Rejected() {
-			g.failures = 0
-		} else {
+		switch {
+		case withdraws:
+			g.withdrawn(answered)
+		case !status.Rejected():
+			g.failures, g.held = 0, g.advertisement
+		default:
 			if answered && g.failures == 0 && status != rpl.StatusMoved {
 				d.logf(Warning, "the route to %v is rejected: %v", g.target, status)
 			}
-			d.e.clock.Within(&g.renewal, d.e.backoff(g.failures), g.readvertise)
-			g.failures++
-		}
-		if !withdraws && status.Rejected() && ndStatus(status) == nd.StatusInvalidRegistration {
-			g.rejectSubscribers(nd.StatusInvalidRegistration)
+			if g.retry(); ndStatus(status) == nd.StatusInvalidRegistration {
+				g.rejectSubscribers(nd.StatusInvalidRegistration)
+			}
 		}
 		g.changed()
 	}
 	pick(d.stores(g.kind), &d.toParent, &d.toRoot).add(a)
+}
+
+// withdrawn ends a No-Path. Another follows if the receiver may still hold an
+// advertisement, since it would send anycast flows here until that expires.
+func (g *group) withdrawn(answered bool) {
+	if answered && g.held.rovr == g.rovr || g.held.until <= g.d.e.clock.Now() {
+		g.failures, g.held = 0, advertisement{}
+		return
+	}
+	if g.standing, g.resting = true, !answered; answered {
+		g.advertisement = g.held // The DAO that changed the ROVR was lost or rejected.
+	} else {
+		g.retry()
+	}
+	g.until = 0 // so that any new origin is advertised
+}
+
+func (g *group) retry() {
+	g.d.e.clock.Within(&g.renewal, g.d.e.backoff(g.failures), g.readvertise)
+	g.failures++
 }
 
 // readvertise is for a parent or root that may not have the advertisement.

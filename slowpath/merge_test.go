@@ -121,6 +121,27 @@ func TestNoPathBearsTheROVRThatTheRootHas(t *testing.T) {
 	equal(e.rig, "members", e.root.members(siteGroup), "")
 }
 
+func TestAnycastIsWithdrawnAfterAnOutage(t *testing.T) {
+	for name, merges := range map[string]bool{"the No-Path is lost": false, "so is the change of ROVR": true} {
+		e := newEdge(t, nil)
+		other := e.scripted("other", e.router)
+		e.leaf.attach(e.router)
+		other.attach(e.router)
+		e.leaf.subscribe(e.router, anycast, 1, 60)
+		e.lose = losing(e.router, "DAO")
+		if merges {
+			other.subscribe(e.router, anycast, 1, 60)
+			other.subscribe(e.router, anycast, 2, 0)
+		}
+		e.leaf.subscribe(e.router, anycast, 2, 0)
+		e.run(time.Minute)
+		e.lose = nil
+		e.run(2 * time.Minute)
+		equal(e.rig, name+": transits", e.root.transits(), "")
+		equal(e.rig, name+": the router's groups", e.router.Status().Groups, 0)
+	}
+}
+
 func TestLongSubscriptionIsRenewedAndARejectedOneRetried(t *testing.T) {
 	e := newEdge(t, func(e *edge) { e.root.instance().LifetimeUnit, e.root.cfg.Limits.Groups = 1, 1 })
 	e.leaf.attach(e.router)
