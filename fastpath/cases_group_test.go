@@ -109,6 +109,17 @@ var groupCases = []testCase{
 		in: plain(G, siteGroup, mldReport(131, siteGroup)), reason: tables.ReasonControl, event: &fastpath.Event{FromLeaf: true},
 	},
 	{
+		name: "multicast/MLD without a Hop-by-Hop header", at: E, config: ingress,
+		in:     plain(G, siteGroup, ipv6(linkLocal(G), siteGroup, 1, icmp(linkLocal(G), siteGroup, 131, 0, 0, siteGroup.Addr.AsSlice()))),
+		reason: tables.ReasonMalformed,
+	},
+	{
+		name: "multicast/MLD with a Router Alert only inside another option", at: E, config: ingress,
+		in: plain(G, siteGroup, ipv6(linkLocal(G), siteGroup, 1, extension(0, "00 1e04 05020000"),
+			icmp(linkLocal(G), siteGroup, 131, 0, 0, siteGroup.Addr.AsSlice()))),
+		reason: tables.ReasonMalformed,
+	},
+	{
 		name: "anycast/root tunnels to a member's router", at: A, setup: withMembers(A, nonStoring, service, G), xdp: true,
 		in:     fromOutside(datagram(X, service, 64)),
 		reason: tables.ReasonForwarded, out: downToE(datagram(X, service, 62)),

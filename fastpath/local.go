@@ -88,6 +88,14 @@ func (p *packet) isMLD() bool {
 		(msg[0] >= wire.ICMPListenerQuery && msg[0] <= wire.ICMPListenerDone || msg[0] == wire.ICMPListenerReportV2)
 }
 
+// receiveMLD checks the Router Alert (RFC 9777 §7.4, §7.6), which the slow path never sees.
+func (f *Forwarder) receiveMLD(p *packet) tables.Reason {
+	if !wire.HasRouterAlert(p.Bytes()[wire.IPv6Len:p.nextAt]) {
+		return tables.ReasonMalformed
+	}
+	return f.control(p, p.nextAt)
+}
+
 func isControl(icmpType uint8) bool {
 	return isND(icmpType) || icmpType == rpl.Type || isRegistrarMessage(icmpType)
 }

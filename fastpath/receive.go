@@ -94,7 +94,7 @@ func (f *Forwarder) receivePlain(p *packet) tables.Reason {
 	}
 	if dst.IsMulticast() && f.t.Role != tables.RoleHost {
 		if p.isMLD() {
-			return f.control(p, p.nextAt)
+			return f.receiveMLD(p)
 		}
 		if dst.Reaches(wire.ScopeRealm) && f.carriesMulticast() {
 			return f.receiveMulticast(p)

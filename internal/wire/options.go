@@ -5,6 +5,8 @@ const (
 	optionPad1 = 0
 	optionPadN = 1
 
+	optionRouterAlert = 5 // RFC 2711
+
 	optionActionShift = 6
 	actionSkip        = 0b00
 	actionDiscard     = 0b01
@@ -46,6 +48,20 @@ func ScanOptions(header []byte) (at int, status OptionsStatus) {
 		i += 2 + int(header[i+1])
 	}
 	return at, OptionsOK
+}
+
+// HasRouterAlert reports whether an options header has that option. ScanOptions must
+// have passed the header.
+func HasRouterAlert(header []byte) bool {
+	for i := 2; i < len(header); i++ {
+		if header[i] == optionRouterAlert {
+			return true
+		}
+		if header[i] != optionPad1 {
+			i += 1 + int(header[i+1])
+		}
+	}
+	return false
 }
 
 // OptionAt returns the RPL Option that ScanOptions found.
