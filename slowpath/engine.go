@@ -91,6 +91,7 @@ type port struct {
 	subscribeAt *router       // a host's
 	query       timer.Timer   // a router's next General Query
 	sharedUntil time.Duration // another router has been heard
+	heardMLDv1  bool          // from a querier
 }
 
 // A peer is a neighbour, by its link-local address.

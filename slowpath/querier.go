@@ -23,6 +23,8 @@ const (
 	mldResponse          = 10 * time.Second
 	lastListenerInterval = time.Second
 
+	mldV1Len = 24 // §8.1
+
 	minMLDQuery = time.Second
 	maxMLDQuery = 31744 * time.Second // the most that a QQIC holds
 )
@@ -93,7 +95,11 @@ func (e *Engine) sendQuery(to tables.Link, group netip.Addr, response time.Durat
 	e.out.Send(Packet{Way: OnLink, Link: to, Data: mld.Packet(p.linkLocal, cmp.Or(group, allNodes), body)})
 }
 
-func (e *Engine) receiveQuery(m *envelope, _ *mld.Query) verdict {
+func (e *Engine) receiveQuery(m *envelope, q *mld.Query) verdict {
+	if p := e.ports[m.link.Port]; len(m.body) == mldV1Len && !q.Group.IsValid() && !p.heardMLDv1 && e.multicastCarrier() != nil {
+		p.heardMLDv1 = true // RFC 9777 §8.3.1
+		e.logf(Warning, "%v is a querier of MLDv1, and this router sends only MLDv2", m.src)
+	}
 	e.noteRouter(m.link)
 	return taken
 }

@@ -150,3 +150,16 @@ func TestMLDChurnTakesNoRoomFromOthers(t *testing.T) {
 	equal(e.rig, "the registrar's entries", len(e.root.rows("registry")), 0)
 	other.subscribe(e.second, siteGroup, 1, 10)
 }
+
+func TestQuerierOfVersion1IsWarnedOfOnce(t *testing.T) {
+	e := newEdge(t, nil)
+	querier, query := e.scripted("querier", e.router), "82 00 0000 2710 0000"+strings.Repeat("00", 16)
+	for _, c := range []struct {
+		tail string
+		want bool
+	}{{"02 7d 0000", false}, {"", true}, {"", false}} {
+		e.router.notices = nil
+		querier.sayMLD(querier.linkLocal, 1, query+c.tail)
+		equal(e.rig, fmt.Sprint("a warning for ", c), e.router.noticed(slowpath.Warning, "MLDv1"), c.want)
+	}
+}
