@@ -158,10 +158,12 @@ func (f *Forwarder) group(in *tables.InstanceEntry, addr wire.Addr) *tables.Grou
 	return f.t.Group(in, addr)
 }
 
-// originateMulticast sends one of the node's own packets to a group.
+// originateMulticast sends one of the node's own packets to a group. One that is a
+// tunnel itself needs another around it, or a tree would take it for the root's.
 func (f *Forwarder) originateMulticast(p *packet) tables.Reason {
 	in, up := p.instance, f.t.Up(p.instance)
-	if f.t.Role == tables.RoleRoot || in.Multicast != tables.MulticastTree || f.prefersTunnel(p, p.ip().Dst()) || !f.fitsInline(p, up, nil) {
+	if f.t.Role == tables.RoleRoot || in.Multicast != tables.MulticastTree || p.isTunnel() ||
+		f.prefersTunnel(p, p.ip().Dst()) || !f.fitsInline(p, up, nil) {
 		return f.toRoot(p)
 	}
 	f.sendCopy(p, up, false)

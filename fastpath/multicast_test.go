@@ -98,6 +98,21 @@ func TestTreeSendsNothingBack(t *testing.T) {
 	}
 }
 
+func TestOwnTunnelToAGroupIsNotOpened(t *testing.T) {
+	onEveryMulticastMesh(t, func(t *testing.T, c rig.Config, engine rig.Engine) {
+		mesh := rig.Figure3.NewMesh(t, c, engine)
+		mesh.Join(only(realmGroup), G, H)
+		for _, src := range []station{A, F} {
+			steps := mesh.Send(src, ipv6(src, realmGroup, 64, inner(datagram(src, siteGroup, 64))))
+			for s, want := range map[station]int{G: 1, H: 1, X: 0} {
+				if got := arrivals(steps, s); len(got) != want || want == 1 && len(got[0].Headers) != 2 {
+					t.Errorf("from %v, %v got %+v", src, s, got)
+				}
+			}
+		}
+	})
+}
+
 func TestMulticastOf1280BytesPasses(t *testing.T) {
 	onEveryMulticastMesh(t, func(t *testing.T, c rig.Config, engine rig.Engine) {
 		c.MTU = 1280

@@ -117,7 +117,7 @@ func (f *Forwarder) routeCopy(p *packet, way *tables.Way, onTree bool) tables.Re
 	case hopLimit < way.Hops:
 		// A tunnel that was cut short would end at a router that has its own copy.
 		return tables.ReasonHopLimit
-	case p.origin != fromSelf:
+	case p.origin != fromSelf || p.isTunnel():
 		return f.encapsulate(p, way)
 	case way.Kind == tables.WayUp:
 		return f.sendInline(p, way, wire.RPI{Instance: p.instance.ID}, nil)
