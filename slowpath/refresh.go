@@ -57,28 +57,29 @@ func (e *Engine) sendRefreshRequest(left int) {
 // A series is the requests of a router that were last acted on.
 type series struct {
 	tid   uint8 // the latest
-	room  int   // how much higher the last may be
 	until time.Duration
 }
 
 // continues reports whether a request belongs to the series, and then adds it.
 func (s *series) continues(tid uint8, now time.Duration) bool {
-	for next, room := s.tid, s.room; room >= 0 && now < s.until; next, room = lollipop.Next(next), room-1 {
+	const window = 4 // SEQUENCE_WINDOW
+	for next, ahead := s.tid, 0; ahead < window && now < s.until; next, ahead = lollipop.Next(next), ahead+1 {
 		if tid == next {
-			s.tid, s.room = tid, room
+			s.tid = tid
 			return true
 		}
 	}
 	return false
 }
 
-// receiveRefreshRequest acts once on each series.
+// receiveRefreshRequest acts once on each series. One that follows another too closely
+// to be told apart has a new NSSI.
 func (e *Engine) receiveRefreshRequest(r *router, tid uint8) {
 	now, timers, first := e.clock.Now(), &e.cfg.Timers, e.firstRefreshTID()
 	if r.series.continues(tid, now) {
 		return
 	}
-	r.series = series{tid, timers.RefreshRequests - 1, now + timers.RefreshPeriod}
+	r.series = series{tid, now + timers.RefreshPeriod}
 	if tid >= first && r.chosen && now-r.chosenAt <= time.Duration(tid-first)*timers.RefreshInterval {
 		return // The node came after the restart, and has lost nothing.
 	}

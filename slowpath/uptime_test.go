@@ -45,7 +45,7 @@ func TestWhichRefreshRequestsAreNew(t *testing.T) {
 		wait time.Duration
 		tid  uint8
 		want int
-	}{{time.Minute, 252, 1}, {0, 254, 0}, {0, 253, 1}, {0, 255, 0}, {0, 9, 1}, {0, 10, 0}, {10 * time.Second, 11, 1}} {
+	}{{time.Minute, 252, 1}, {0, 254, 0}, {0, 253, 1}, {0, 255, 0}, {0, 9, 1}, {0, 10, 0}, {0, 13, 0}, {10 * time.Second, 14, 1}, {0, 18, 1}} {
 		e.run(c.wait)
 		e.log = nil
 		e.router.multicast(allNodes, &nd.NA{Target: e.router.linkLocal, EARO: &nd.EARO{Status: 11, HasTID: true, TID: c.tid}})
@@ -53,6 +53,15 @@ func TestWhichRefreshRequestsAreNew(t *testing.T) {
 		equal(e.rig, fmt.Sprint("registrations after request ", i), len(host.requestsFor(host.addr)), c.want)
 		equal(e.rig, fmt.Sprint("subscriptions after request ", i), len(host.requestsFor(siteGroup)), c.want)
 	}
+}
+
+func TestRefreshRequestRightAfterAnotherIsToldByItsNSSI(t *testing.T) {
+	e, host := withHost(t, nil)
+	for range 2 {
+		e.must(e.router.RequestRefresh())
+		e.run(4500 * time.Millisecond)
+	}
+	equal(e.rig, "registrations", len(host.requestsFor(host.addr)), 2)
 }
 
 func TestOnlyAStraightTIDTellsOfARestart(t *testing.T) {
