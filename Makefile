@@ -25,7 +25,7 @@ generate:
 # BENCH is a pattern that picks benchmarks.
 BENCH ?= .
 bench:
-	$(GO) test $(if $(SUDO),-exec $(SUDO)) -run '^$$' -bench '$(BENCH)' -benchtime 5s ./bench
+	$(GO) test $(if $(SUDO),-exec $(SUDO)) -run '^$$' -bench '$(BENCH)' -benchtime 2s ./bench
 
 clean:
 	rm -rf bin
