@@ -15,7 +15,7 @@ var (
 	traceFile = flag.String("frames", "", "write the trace of the one scenario that is run to this file")
 )
 
-// underRace says that the race detector is on. It makes a run ten times as slow,
+// underRace says that the race detector is on. It makes a run twenty times as slow,
 // and has nothing to find in one goroutine.
 var underRace bool
 
@@ -57,7 +57,7 @@ func runClean(t *testing.T, s Scenario) Report {
 func eachSeed(t *testing.T, count uint64, test func(t *testing.T, seed uint64)) {
 	t.Parallel()
 	if underRace {
-		count /= 15
+		count /= 50
 	}
 	for seed := *firstSeed; seed < *firstSeed+cmp.Or(*seedCount, count); seed++ {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {

@@ -33,9 +33,15 @@ func mustRun(t *testing.T, s Scenario, options Options) Report {
 
 func TestSeedReplaysIdentically(t *testing.T) {
 	t.Parallel()
-	digests := map[uint64]bool{}
-	for seed := range uint64(8) {
+	seeds, digests := 8, map[uint64]bool{}
+	if underRace {
+		seeds = 1
+	}
+	for seed := range uint64(seeds) {
 		s := Small(seed)
+		if seed%4 == 3 {
+			s = SmallWithGroups(seed)
+		}
 		s.APND, s.Faults = seed%2 == 0, 10
 		var first, second bytes.Buffer
 		report := mustRun(t, s, Options{Trace: &first})
@@ -48,8 +54,8 @@ func TestSeedReplaysIdentically(t *testing.T) {
 		}
 		digests[report.Digest] = true
 	}
-	if len(digests) != 8 {
-		t.Errorf("8 seeds gave %d different runs", len(digests))
+	if len(digests) != seeds {
+		t.Errorf("%d seeds gave %d different runs", seeds, len(digests))
 	}
 }
 
