@@ -2,6 +2,7 @@ package slowpath
 
 import (
 	"net/netip"
+	"slices"
 
 	"rplfwd/slowpath/internal/lollipop"
 	"rplfwd/slowpath/internal/rib"
@@ -24,6 +25,11 @@ type memory struct {
 
 // lastTID returns the TID that a new address of this node's counts on from.
 func (e *Engine) lastTID(key bindingKey) uint8 {
+	if i := slices.IndexFunc(e.removed, func(a *ownAddress) bool { return keyFor(a.addr, a.port) == key }); i >= 0 {
+		tid := e.removed[i].tid
+		e.removed = slices.Delete(e.removed, i, i+1)
+		return tid
+	}
 	tid, ok := e.oldTIDs[key]
 	delete(e.oldTIDs, key)
 	return pick(ok, tid, lollipop.Initial-1)

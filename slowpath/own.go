@@ -23,6 +23,7 @@ type registrant struct {
 	identity    *apnd.Identity // nil without AP-ND
 	groupKeys   map[netip.Addr]*apnd.Identity
 	own         []*ownAddress // each port's link-local address first
+	removed     []*ownAddress // lately; one that returns must outrank the echoes of its end
 	routers     []*router
 	farewells   []*farewell
 	reconciling timer.Timer
@@ -141,6 +142,9 @@ func (e *Engine) removeOwn(a *ownAddress, why string) {
 	a.renewal.Stop()
 	a.valid.Stop()
 	e.own = without(e.own, a)
+	if e.removed = append(e.removed, a); len(e.removed) > e.cfg.Limits.AddressesPerNeighbor+e.cfg.Limits.GroupsPerNeighbor {
+		e.removed = slices.Delete(e.removed, 0, 1)
+	}
 	e.setUp(a, false, why)
 	e.reconcileSoon()
 }

@@ -109,6 +109,12 @@ func TestSubscriptionFlow(t *testing.T) {
 		f.matches(only(f.rig, f.router.sent("DAO")), "9b 02 .... 00 80 00 ..", "05 1a", c.target, "80", c.hex, hexLeafEUI64, "06 14 80 80 f1 00", hexRouter)
 		equal(f.rig, "members at the end", f.router.members(c.addr)+f.root.members(c.addr), "")
 		equal(f.rig, "the registrar's entries", len(f.registrar.rows("registry")), 0)
+
+		// The TID goes on, or a late copy of the No-Path would end the new subscription.
+		f.log = nil
+		f.must(f.leaf.Subscribe(0, single(c.addr)))
+		f.run(200 * time.Millisecond)
+		f.matches(only(f.rig, f.router.sent("DAO")), "9b 02 .... 00 80 00 ..", "05 1a", c.target, "80", c.hex, hexLeafEUI64, "06 14 80 80 f2 1f", hexRouter)
 	}
 }
 
