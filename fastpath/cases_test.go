@@ -36,7 +36,7 @@ const someLabel = 0xfffff
 
 func labelled(p packet) packet { return p.with(0, someLabel) }
 
-var cases = slices.Concat(linkCases, rootCases, routerCases, sourceRouteCases, compressedCases, borderCases, errorCases, localCases, groupCases)
+var cases = slices.Concat(linkCases, rootCases, routerCases, sourceRouteCases, compressedCases, borderCases, errorCases, localCases, groupCases, interopCases)
 
 // TestCases runs the one table of cases against both engines.
 func TestCases(t *testing.T) {

@@ -117,6 +117,8 @@ func (f *Forwarder) receiveOnLink(p *packet) tables.Reason {
 		return f.control(p, p.nextAt)
 	case isICMP && msg[0] == wire.ICMPEchoRequest && toPort && !p.to.IsGroup():
 		return f.answerEcho(p)
+	case toPort && p.isHopTunnel():
+		return f.endHopTunnel(p)
 	case dst.IsRoutable():
 		return tables.ReasonLinkScope
 	}

@@ -177,12 +177,17 @@ func (f *Forwarder) originateDown(p *packet, way *tables.Way) tables.Reason {
 // fitsInline reports whether the RPL headers can go into a packet itself: it has
 // no such headers yet, and stays small enough.
 func (f *Forwarder) fitsInline(p *packet, way *tables.Way, route []wire.Addr) bool {
+	return p.nextAt == wire.IPv6Len && p.next != wire.ProtoRouting && p.Len()+inlineGrowth(way, route) <= f.tunnelMTU(way)
+}
+
+// inlineGrowth is the most that an RPI and a source route add to a packet, at any hop.
+func inlineGrowth(way *tables.Way, route []wire.Addr) int {
 	growth := wire.RoutedLen(route) - wire.IPv6Len
 	if way.Compressed && len(route) > 1 {
 		const leafEntryLen = 2 + wire.AddrLen
 		growth = max(growth, int(way.HeaderLen)+leafEntryLen)
 	}
-	return p.nextAt == wire.IPv6Len && p.next != wire.ProtoRouting && p.Len()+growth <= f.tunnelMTU(way)
+	return growth
 }
 
 // sendInline puts an RPI and a source route into the node's own packet (RFC 6553

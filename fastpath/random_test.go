@@ -48,6 +48,7 @@ func (g generator) config() rig.Config {
 		Storing: g.oneIn(2), Compress: g.oneIn(2), LoWPAN: g.oneIn(4), VLAN: pick[uint16](g, 0, 0, 0, 100),
 		Instance: pick[uint8](g, 0, 0, 30), RPIType: pick[uint8](g, 0x23, 0x23, 0x63), MTU: pick(g, 1500, 1500, 1280),
 		TunnelToRoot: g.oneIn(3), InlineToLeaves: g.oneIn(2), TunnelsFromOutside: g.oneIn(3),
+		FullRank: g.oneIn(4), InlineHeaders: g.oneIn(6),
 		Multicast: pick(g, tables.MulticastOff, tables.MulticastIngress, tables.MulticastTree),
 	}
 }

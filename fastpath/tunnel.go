@@ -16,6 +16,11 @@ func (f *Forwarder) encapsulate(p *packet, way *tables.Way) tables.Reason {
 		return f.timeExceeded(p)
 	}
 	in := &f.t.Instances[way.Slot]
+	if in.InlineHeaders {
+		if reason, ok := f.insertHeaders(p, way, hopLimit); ok {
+			return reason
+		}
+	}
 	room := f.tunnelMTU(way) - int(way.Overhead)
 	if p.Len() > max(room, wire.MinMTU) {
 		return f.tooBig(p, max(room, wire.MinMTU)) // RFC 2473 §7.1
@@ -89,6 +94,7 @@ func (f *Forwarder) sendIn(p *packet, t *routing) tables.Reason {
 	if headers == nil {
 		return tables.ReasonOverLimit
 	}
+	t.rpi.SenderRank = in.SourceRank
 	wire.PutRouted(headers, t.header, t.rpi, in.RPIType, t.route, n)
 	p.instance = in
 	return f.transmit(p, t.way, t.way.Compressed)
@@ -111,6 +117,27 @@ func (f *Forwarder) endTunnel(p *packet) tables.Reason {
 	}
 	if p.next == wire.ProtoFragment {
 		return f.reassemble(p, p.nextAt)
+	}
+	return f.decapsulate(p, p.nextAt)
+}
+
+// isHopTunnel reports whether a packet for a port's link-local address is a tunnel of
+// one hop, from a RPL node and on its way up. Wi-SUN nodes send those.
+func (p *packet) isHopTunnel() bool {
+	return p.next == wire.ProtoIPv6 && p.origin == fromMesh && !p.to.IsGroup() && p.ip().Src().IsLinkLocal() &&
+		p.rpiAt != 0 && !p.rpi().RPI().Has(wire.RPIDown)
+}
+
+// endHopTunnel ends a tunnel for which isHopTunnel holds.
+func (f *Forwarder) endHopTunnel(p *packet) tables.Reason {
+	switch {
+	case f.t.Role == tables.RoleLeaf:
+		return tables.ReasonNotRouter
+	case p.instance == nil || p.namesUnknownInstance():
+		return f.refuseInstance(p)
+	}
+	if reason, ok := f.checkDirection(p); !ok {
+		return reason
 	}
 	return f.decapsulate(p, p.nextAt)
 }
@@ -155,6 +182,8 @@ func (f *Forwarder) receiveInner(p *packet, src wire.Addr) tables.Reason {
 		return f.receiveOwn(p)
 	case f.t.Role == tables.RoleRoot:
 		return f.routeAtRoot(p)
+	case src.IsLinkLocal(): // The tunnel was of one hop.
+		return f.encapsulate(p, f.t.Up(p.instance))
 	}
 	return f.lastHop(p, dst)
 }

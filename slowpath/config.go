@@ -100,6 +100,13 @@ type Instance struct {
 	External []netip.Prefix
 	Mixed    Mixed // [MixedIngress]
 
+	// These depart from the RFCs, for the sake of other stacks.
+
+	FullRank      bool // SenderRank is the whole rank, and not DAGRank or a source's 0
+	InlineHeaders bool // the RPI and the source route go into a packet, and not on a tunnel
+	OmitROVR      bool // the Targets in this node's DAOs have the form of RFC 6550
+	ForceRPI23    bool // a router or leaf sends RPI 0x23, whatever the DIOs say
+
 	// The rest is for a root only; other nodes learn it from DIOs.
 
 	Prefix      netip.Prefix

@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"rplfwd/internal/wire"
 	"rplfwd/internal/wire/nd"
 	"rplfwd/internal/wire/rpl"
 	"rplfwd/slowpath/internal/rib"
@@ -30,6 +31,11 @@ func (e *Engine) receiveDAO(m *envelope, dao *rpl.DAO) verdict {
 	for _, g := range dao.Groups {
 		if len(g.Transits) == 0 { // as some stacks send it
 			g.Transits = []rpl.Transit{{PathLifetime: d.config.DefaultLifetime}}
+		}
+		for i, transit := range g.Transits {
+			if !storing && !transit.External && d.isAlias(transit.Parent) {
+				g.Transits[i].Parent = d.address
+			}
 		}
 		for _, target := range pick(storing, g.Targets, withSender(g, m.src)) {
 			if target.Raw != "" {
@@ -58,6 +64,12 @@ func namesParents(dao *rpl.DAO) bool {
 	return !slices.ContainsFunc(dao.Groups, func(g rpl.Group) bool {
 		return len(g.Transits) == 0 || slices.ContainsFunc(g.Transits, func(t rpl.Transit) bool { return !isRoutable(t.Parent) })
 	})
+}
+
+// isAlias reports whether addr is the prefix with the interface identifier of one of
+// this node's mesh ports. Contiki-NG names its parent so, whatever the DIO says.
+func (d *dodag) isAlias(addr netip.Addr) bool {
+	return slices.ContainsFunc(d.e.ports, func(p *port) bool { return !p.Uplink && addr == wire.WithIID(d.prefix(), p.Addr) })
 }
 
 // withSender returns the targets of a non-storing group. A prefix that holds the

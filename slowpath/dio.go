@@ -142,9 +142,10 @@ func (e *Engine) receiveDIO(m *envelope, dio *rpl.DIO) verdict {
 }
 
 // routerAddress returns the global address of a DIO's sender, if it gives one.
+// Contiki-NG passes its parent's R flag on, with the bare prefix.
 func routerAddress(dio *rpl.DIO) netip.Addr {
 	for _, pio := range dio.Prefixes {
-		if pio.RouterAddress && isRoutable(pio.Prefix.Addr()) {
+		if isBare := !pio.Prefix.IsSingleIP() && pio.Prefix == pio.Prefix.Masked(); pio.RouterAddress && !isBare && isRoutable(pio.Prefix.Addr()) {
 			return pio.Prefix.Addr()
 		}
 	}

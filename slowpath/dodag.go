@@ -71,9 +71,13 @@ func (h *heritage) prefix() netip.Prefix {
 // proxies reports whether the root proxies EDARs (RFC 9010 §6.2).
 func (h *heritage) proxies() bool { return h.config.RootProxies || h.mop == rpl.MOPExtended }
 
+// leavesEDARsToRoot reports whether the root refreshes this node's registrations for
+// it, which it cannot without their ROVRs.
+func (d *dodag) leavesEDARsToRoot() bool { return d.proxies() && (d.isRoot() || !d.cfg.OmitROVR) }
+
 // rpiType follows RFC 9008 §4.1.3.
-func (h *heritage) rpiType() uint8 {
-	if h.config.RPI23 || h.mop == rpl.MOPExtended {
+func (d *dodag) rpiType() uint8 {
+	if d.config.RPI23 || d.mop == rpl.MOPExtended || d.cfg.ForceRPI23 && !d.isRoot() {
 		return rpiType23
 	}
 	return rpiType63
@@ -225,6 +229,10 @@ func (d *dodag) publish() error {
 	in := tables.Instance{
 		ID: d.cfg.ID, Root: d.id, Address: d.address, Prefix: d.prefix(), Storing: d.mop.Storing(),
 		DAGRank: d.dagRank(d.rank), Compress: d.compresses(), RPIType: d.rpiType(), Multicast: d.multicastMode(),
+		FullRank: d.cfg.FullRank, InlineHeaders: d.cfg.InlineHeaders,
+	}
+	if d.cfg.FullRank {
+		in.DAGRank = uint16(d.rank)
 	}
 	if d.parent != nil {
 		in.Parent = d.parent.link

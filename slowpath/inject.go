@@ -31,7 +31,7 @@ func (e *Engine) confirmBinding(b *binding) {
 	if b.state == registered && !e.install(b) {
 		return
 	}
-	if b.state == registered && b.isLeaf() && b.dodag.proxies() && !b.newProof {
+	if b.state == registered && b.isLeaf() && b.dodag.leavesEDARsToRoot() && !b.newProof {
 		if d := b.dodag; b.validated && !b.vouched && !d.authority.protected && d.authority.abro.Address != d.id {
 			// A separate registrar that has restarted would take the root's EDAR for that
 			// of an unprotected address. Its verdict comes with the DAO-ACK.
@@ -230,7 +230,7 @@ func (e *Engine) deregister(b *binding, r *registration) {
 			reply(nd.StatusSuccess, false)
 		}
 	}
-	if !b.injected || !d.proxies() {
+	if !b.injected || !d.leavesEDARsToRoot() {
 		e.withdraw(b)
 		report()
 		return

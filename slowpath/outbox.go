@@ -46,10 +46,6 @@ func (a *advert) packsWith(b *advert) bool {
 	return !a.alone && !b.alone && (a.target.Kind == nd.KindUnicast) == (b.target.Kind == nd.KindUnicast)
 }
 
-func (a *advert) group() rpl.Group {
-	return rpl.Group{Targets: []rpl.Target{a.target}, Transits: []rpl.Transit{a.transit}}
-}
-
 // An outbox packs adverts for one destination into DAOs, and repeats those until
 // they are acknowledged (RFC 6550 §9.3, §9.5). It holds the latest advert for each
 // target.
@@ -116,7 +112,7 @@ func (o *outbox) pack() (adverts []*advert) {
 	encoded := o.dao(0, nil).Append(nil)
 	for len(o.queue) > 0 {
 		a := o.queue[0]
-		group := a.group()
+		group := o.group(a)
 		if encoded = group.Append(encoded); len(adverts) > 0 && (len(encoded) > maxDAOLen || !a.packsWith(adverts[0])) {
 			break
 		}
@@ -126,10 +122,19 @@ func (o *outbox) pack() (adverts []*advert) {
 	return adverts
 }
 
+// group returns an advert as it is sent.
+func (o *outbox) group(a *advert) rpl.Group {
+	t := a.target
+	if o.d.cfg.OmitROVR {
+		t.ROVR, t.Raw, t.Advertiser, t.Proxy = nd.ROVR{}, "", netip.Addr{}, false
+	}
+	return rpl.Group{Targets: []rpl.Target{t}, Transits: []rpl.Transit{a.transit}}
+}
+
 func (o *outbox) dao(sequence uint8, adverts []*advert) *rpl.DAO {
 	dao := &rpl.DAO{Instance: o.d.cfg.ID, WantAck: true, Sequence: sequence}
 	for _, a := range adverts {
-		dao.Groups = append(dao.Groups, a.group())
+		dao.Groups = append(dao.Groups, o.group(a))
 	}
 	return dao
 }

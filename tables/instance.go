@@ -44,6 +44,14 @@ type Instance struct {
 	Parent   Link  // without an address, there is none
 
 	Multicast MulticastMode
+
+	// FullRank says that DAGRank holds the whole rank, as Contiki-NG's SenderRank
+	// does. The RPIs that this node adds then carry it too, and not 0.
+	FullRank bool
+
+	// InlineHeaders puts the RPI and the source route into the packets of others
+	// too, where RFC 9008 has a tunnel.
+	InlineHeaders bool
 }
 
 var errNoInstance = errors.New("tables: no such instance")
@@ -86,7 +94,8 @@ func (w *Writer) SetInstance(in Instance) error {
 		w.recountForeign()
 	}
 	w.publish()
-	if old.Compress != entry.Compress || old.RPIType != entry.RPIType || old.Root != entry.Root || old.Address != entry.Address {
+	if old.Compress != entry.Compress || old.RPIType != entry.RPIType || old.Root != entry.Root || old.Address != entry.Address ||
+		old.SourceRank != entry.SourceRank {
 		w.rebuildPaths(slot)
 	}
 	return nil
@@ -110,7 +119,10 @@ func (in *Instance) entry(slot uint8) InstanceEntry {
 		Root: wire.AddrFrom(in.Root), Address: wire.AddrFrom(in.Address),
 		Up: idUp + uint32(slot), DAGRank: in.DAGRank, TunnelMTU: math.MaxUint16,
 		Valid: true, Slot: slot, ID: in.ID, RPIType: in.RPIType, Storing: in.Storing, Compress: in.Compress,
-		Multicast: in.Multicast,
+		Multicast: in.Multicast, InlineHeaders: in.InlineHeaders,
+	}
+	if in.FullRank {
+		e.SourceRank = in.DAGRank
 	}
 	prefix := in.Prefix
 	if !prefix.IsValid() {

@@ -125,6 +125,9 @@ type InstanceEntry struct {
 	Storing       bool
 	Compress      bool
 	Multicast     MulticastMode
+	SourceRank    uint16 // the SenderRank of an RPI that this node adds
+	InlineHeaders bool
+	_             [5]byte
 }
 
 // A MulticastMode says how an instance carries groups wider than the link.

@@ -265,7 +265,7 @@ func (m *machine) checkInstance(t *rapid.T, id uint8) {
 	same(t, "Default", m.r.Default, m.defaultSlot)
 	same(t, "InstanceEntry", Instance{
 		entry.ID, entry.Root.Netip(), entry.Address.Netip(), in.Prefix, entry.Storing, entry.DAGRank, entry.Compress, entry.RPIType, in.Parent,
-		entry.Multicast,
+		entry.Multicast, entry.SourceRank != 0, entry.InlineHeaders,
 	}, in)
 	same(t, "Up", m.read(m.r.Up(entry)), answer{found: true, kind: WayUp, link: in.Parent, slot: slot, compressed: in.Compress})
 	for _, a := range someAddrs {

@@ -13,7 +13,7 @@ const TunnelHopLimit = 64
 // the way. It lacks what differs between packets: in the plain form the length,
 // the ECN field and, for a way down without hops, the destination.
 func (in *InstanceEntry) buildTunnel(buf []byte, way *Way, hops []wire.Addr) []byte {
-	rpi := wire.RPI{Instance: in.ID}
+	rpi := wire.RPI{Instance: in.ID, SenderRank: in.SourceRank}
 	outer := wire.Header{Src: in.Address, Dst: in.Root, NextHeader: wire.ProtoIPv6, HopLimit: TunnelHopLimit}
 	if way.Kind == WayDown {
 		rpi.Flags = wire.RPIDown

@@ -156,6 +156,9 @@ struct instance_entry {
 	u8 storing;
 	u8 compress;
 	u8 multicast;
+	u16 source_rank;
+	u8 inline_headers;
+	u8 pad83[5];
 };
 _Static_assert(__builtin_offsetof(struct instance_entry, root) == 0, "");
 _Static_assert(__builtin_offsetof(struct instance_entry, address) == 16, "");
@@ -172,7 +175,10 @@ _Static_assert(__builtin_offsetof(struct instance_entry, rpi_type) == 76, "");
 _Static_assert(__builtin_offsetof(struct instance_entry, storing) == 77, "");
 _Static_assert(__builtin_offsetof(struct instance_entry, compress) == 78, "");
 _Static_assert(__builtin_offsetof(struct instance_entry, multicast) == 79, "");
-_Static_assert(sizeof(struct instance_entry) == 80, "");
+_Static_assert(__builtin_offsetof(struct instance_entry, source_rank) == 80, "");
+_Static_assert(__builtin_offsetof(struct instance_entry, inline_headers) == 82, "");
+_Static_assert(__builtin_offsetof(struct instance_entry, pad83) == 83, "");
+_Static_assert(sizeof(struct instance_entry) == 88, "");
 
 struct context {
 	struct addr prefix;
@@ -233,10 +239,10 @@ _Static_assert(__builtin_offsetof(struct snapshot, pad11) == 11, "");
 _Static_assert(__builtin_offsetof(struct snapshot, uplink_default) == 12, "");
 _Static_assert(__builtin_offsetof(struct snapshot, ports) == 16, "");
 _Static_assert(__builtin_offsetof(struct snapshot, instances) == 784, "");
-_Static_assert(__builtin_offsetof(struct snapshot, contexts) == 1424, "");
-_Static_assert(__builtin_offsetof(struct snapshot, mesh_lengths) == 2064, "");
-_Static_assert(__builtin_offsetof(struct snapshot, uplink_lengths) == 2200, "");
-_Static_assert(sizeof(struct snapshot) == 2336, "");
+_Static_assert(__builtin_offsetof(struct snapshot, contexts) == 1488, "");
+_Static_assert(__builtin_offsetof(struct snapshot, mesh_lengths) == 2128, "");
+_Static_assert(__builtin_offsetof(struct snapshot, uplink_lengths) == 2264, "");
+_Static_assert(sizeof(struct snapshot) == 2400, "");
 
 struct way {
 	u8 addr[8];

@@ -193,7 +193,7 @@ INLINE bool fits_tunnel(const struct packet *p, const struct snapshot *s, const 
 // encapsulate sends a packet into the tunnel of a path up or down.
 INLINE int encapsulate(struct xdp_md *ctx, struct packet *p, const struct snapshot *s, const struct path *path)
 {
-	if (!path || !fits_tunnel(p, s, &path->way))
+	if (!path || instance_at(s, path->way.slot)->inline_headers || !fits_tunnel(p, s, &path->way))
 		return HAND_OVER;
 	const struct way *way = &path->way;
 	const struct port_entry *port = port_at(s, way->port);

@@ -34,6 +34,8 @@ type Config struct {
 	Multicast tables.MulticastMode
 
 	TunnelToRoot, InlineToLeaves, TunnelsFromOutside bool // as in tables.Options
+
+	FullRank, InlineHeaders bool // as in tables.Instance; a hop adds 128 to the full rank
 }
 
 // Options returns the settings of a station.
@@ -64,7 +66,10 @@ func (t Topology) Instance(s *Station, c Config) tables.Instance {
 	in := tables.Instance{
 		ID: c.Instance, Root: t[0].Addr, Address: s.Addr, Prefix: Prefix,
 		Storing: c.Storing, DAGRank: s.DAGRank(), Compress: c.Compress, RPIType: cmp.Or(c.RPIType, wire.RPISkip),
-		Multicast: c.Multicast,
+		Multicast: c.Multicast, FullRank: c.FullRank, InlineHeaders: c.InlineHeaders,
+	}
+	if c.FullRank {
+		in.DAGRank *= 128
 	}
 	if s.Parent != nil {
 		in.Parent = s.Parent.Link()
