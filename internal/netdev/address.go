@@ -152,12 +152,24 @@ func (m *Monitor) forgetAdvertised(d Device) error {
 			errs = append(errs, err)
 		}
 	}
-	advertised := &netlink.Route{LinkIndex: d.Index, Protocol: unix.RTPROT_RA}
 	routes, err := Dump(func() ([]netlink.Route, error) {
-		return m.handle.RouteListFiltered(netlink.FAMILY_V6, advertised, netlink.RT_FILTER_OIF|netlink.RT_FILTER_PROTOCOL)
+		return m.handle.RouteListFiltered(netlink.FAMILY_V6, &netlink.Route{LinkIndex: d.Index}, netlink.RT_FILTER_OIF)
 	})
 	for _, r := range routes {
-		errs = append(errs, m.handle.RouteDel(&netlink.Route{LinkIndex: d.Index, Dst: r.Dst, Gw: r.Gw, Priority: r.Priority}))
+		if isAdvertised(&r, addresses) {
+			errs = append(errs, m.handle.RouteDel(&netlink.Route{LinkIndex: d.Index, Dst: r.Dst, Gw: r.Gw, Priority: r.Priority}))
+		}
 	}
 	return errors.Join(append(errs, err)...)
+}
+
+// isAdvertised reports whether an RA made a route. Linux marks the route of an on-link
+// prefix as its own, like that of a configured address.
+func isAdvertised(r *netlink.Route, addresses []netlink.Addr) bool {
+	if r.Protocol != unix.RTPROT_KERNEL || r.Dst == nil || !r.Dst.IP.IsGlobalUnicast() {
+		return r.Protocol == unix.RTPROT_RA
+	}
+	return !slices.ContainsFunc(addresses, func(a netlink.Addr) bool {
+		return a.Flags&unix.IFA_F_PERMANENT != 0 && (r.Dst.Contains(a.IP) || a.Peer != nil && r.Dst.Contains(a.Peer.IP))
+	})
 }

@@ -111,10 +111,10 @@ func TestFollowsCarrierAndRemoval(t *testing.T) {
 	}
 }
 
-// advertisement returns an RA with a lifetime and the prefix 2001:db8:1::/64
+// advertisement returns an RA with a lifetime and the on-link prefix 2001:db8:1::/64
 // for SLAAC (RFC 4861 §4.2, §4.6.2).
 func advertisement() []byte {
-	ra := []byte{134, 0, 0, 0, 64, 0, 7, 8, 0, 0, 0, 0, 0, 0, 0, 0, 3, 4, 64, 0x40, 0, 0, 7, 8, 0, 0, 7, 8, 0, 0, 0, 0}
+	ra := []byte{134, 0, 0, 0, 64, 0, 7, 8, 0, 0, 0, 0, 0, 0, 0, 0, 3, 4, 64, 0xc0, 0, 0, 7, 8, 0, 0, 7, 8, 0, 0, 0, 0}
 	ra = append(ra, netip.MustParseAddr("2001:db8:1::").AsSlice()...)
 	return toAllNodes(ra)
 }
@@ -151,6 +151,12 @@ func TestStopAutoconfigurationKeepsWhatTheOperatorSet(t *testing.T) {
 		}
 		if routes, err := netlink.RouteGet(net.ParseIP("2001:db8:9::1")); err == nil {
 			t.Errorf("the default route is left: %v", routes)
+		}
+		if routes, err := netlink.RouteGet(net.ParseIP("2001:db8:1::7")); err == nil {
+			t.Errorf("the advertised prefix is still on-link: %v", routes)
+		}
+		if _, err := netlink.RouteGet(net.ParseIP("2001:db8:2::7")); err != nil {
+			t.Errorf("the static address's prefix: %v", err)
 		}
 		must(t, restore())
 		if !acceptsRA() {
