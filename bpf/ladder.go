@@ -19,7 +19,7 @@ func (d *Datapath) SetPorts(ports []tables.Port) error {
 			native |= 1 << i
 		}
 		// An uplink's frames may share a batch with the clones for another VLAN.
-		if !slices.ContainsFunc(ports, func(p tables.Port) bool { return p.Ifindex == port.Ifindex && !p.Uplink }) || port.Ifindex == 0 {
+		if !slices.ContainsFunc(ports, func(p tables.Port) bool { return p.Ifindex == port.Ifindex && !p.Uplink }) || port.Ifindex <= 0 {
 			continue
 		}
 		if err := d.objects.Devices.Put(uint32(i), d.device(port.Ifindex)); err != nil {
@@ -52,7 +52,7 @@ func (d *Datapath) device(ifindex int) device {
 func (d *Datapath) buildLadders(ports []tables.Port) error {
 	var keys, rungs []uint32
 	for i, port := range ports {
-		for rung := 0; rung < len(d.fanOuts) && !port.Uplink && port.Ifindex != 0; rung++ {
+		for rung := 0; rung < len(d.fanOuts) && !port.Uplink && port.Ifindex > 0; rung++ {
 			size := uint32(d.fanOuts[rung])
 			m, err := ebpf.NewMap(&ebpf.MapSpec{Name: "rung", Type: ebpf.DevMap, KeySize: 4, ValueSize: 8, MaxEntries: size})
 			if err != nil {

@@ -176,7 +176,7 @@ func (f *Forwarder) passOn(p *packet, c *compressed, way *tables.Way, pop bool) 
 		at, n := lowpan.Route(c.Route.In(p.Bytes())).Pop()
 		p.Splice(c.Route.At+at, n, nil)
 	}
-	if p.Len() < lowpan.MinLen {
+	if p.Len() < lowpan.MinLen && port.RadioAddrLen == 0 {
 		return f.lengthen(p, way)
 	}
 	return f.frame(p, way, wire.EtherTypeLoWPAN)
@@ -233,9 +233,10 @@ func (f *Forwarder) expand(p *packet) tables.Reason {
 
 // linkFor returns what a frame between two link addresses may leave out. It is
 // valid until the next call.
-func (f *Forwarder) linkFor(in *tables.InstanceEntry, src, dst wire.MAC) *lowpan.Link {
+func (f *Forwarder) linkFor(in *tables.InstanceEntry, src, dst station) *lowpan.Link {
 	link := &f.link
 	link.Contexts, link.SrcIID, link.DstIID = f.t.Contexts[:f.t.NContexts], src.IID(), dst.IID()
+	link.Unpadded = src.isRadio()
 	if in != nil {
 		link.Root, link.RPIType, link.NonStoring = in.Root, in.RPIType, !in.Storing
 	}
@@ -243,7 +244,7 @@ func (f *Forwarder) linkFor(in *tables.InstanceEntry, src, dst wire.MAC) *lowpan
 }
 
 func (f *Forwarder) linkTo(in *tables.InstanceEntry, way *tables.Way) *lowpan.Link {
-	return f.linkFor(in, wire.ReadMAC(f.t.Ports[way.Port].Addr[:]), wire.ReadMAC(way.Addr[:]))
+	return f.linkFor(in, portStation(&f.t.Ports[way.Port]), wayStation(way))
 }
 
 func reasonFor(err error) tables.Reason {

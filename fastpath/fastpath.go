@@ -42,7 +42,7 @@ type Frame struct {
 // A Sink takes what a Forwarder puts out. Slices are valid only during the call,
 // which must not call the same Forwarder.
 type Sink interface {
-	// Transmit sends an Ethernet frame.
+	// Transmit sends an Ethernet frame, or on a radio port a packet as radio.go says.
 	Transmit(port int, frame []byte)
 
 	// Deliver gives an IPv6 packet to this node's Linux.

@@ -126,7 +126,7 @@ func (f *Forwarder) receiveOnLink(p *packet) tables.Reason {
 }
 
 func (f *Forwarder) linkLocal(port uint8) wire.Addr {
-	return wire.Addr{Hi: wire.LinkLocalHi, Lo: wire.ReadMAC(f.t.Ports[port].Addr[:]).IID()}
+	return wire.Addr{Hi: wire.LinkLocalHi, Lo: portStation(&f.t.Ports[port]).IID()}
 }
 
 // control gives the slow path the ICMP message at an offset.

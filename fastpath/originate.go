@@ -204,7 +204,7 @@ func (f *Forwarder) sendInline(p *packet, way *tables.Way, rpi wire.RPI, route [
 
 func (f *Forwarder) sendOnLink(p *packet, to tables.Link) tables.Reason {
 	if dst := p.ip().Dst(); dst.IsMulticast() && !to.Addr.IsValid() {
-		to.Addr = wire.MulticastMAC(dst).LinkAddr()
+		to.Addr = f.groupStation(to.Port, dst).LinkAddr()
 	}
 	way, ok := f.wayTo(to)
 	if !ok {
@@ -233,6 +233,6 @@ func (f *Forwarder) sendAlong(p *packet, path tables.Path) tables.Reason {
 }
 
 func (f *Forwarder) wayTo(l tables.Link) (tables.Way, bool) {
-	way := tables.Way{Addr: l.Addr.Padded(), AddrLen: wire.MACLen, Port: uint8(l.Port), Kind: tables.WayNeighbor}
-	return way, l.Addr.Len() == wire.MACLen && l.Port >= 0 && l.Port < int(f.t.NPorts)
+	way := tables.Way{Addr: l.Addr.Padded(), AddrLen: uint8(l.Addr.Len()), Port: uint8(l.Port), Kind: tables.WayNeighbor}
+	return way, l.Addr.IsValid() && l.Port >= 0 && l.Port < int(f.t.NPorts) && l.Addr.IsRadio() == (f.t.Ports[l.Port].RadioAddrLen != 0)
 }

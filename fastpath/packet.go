@@ -29,7 +29,7 @@ type packet struct {
 	wire.Buffer
 	instance *tables.InstanceEntry // nil while the node has none
 
-	from, to        wire.MAC
+	from, to        station
 	ingress, egress uint8
 	origin          origin
 
@@ -168,5 +168,5 @@ func (p *packet) nextHopLimit() (uint8, bool) {
 
 // cameBy reports whether a way leads back to the frame's sender.
 func (p *packet) cameBy(way *tables.Way) bool {
-	return wire.ReadMAC(way.Addr[:]) == p.from && way.Port == p.ingress && way.AddrLen != 0
+	return wayStation(way) == p.from && way.Port == p.ingress && way.AddrLen != 0
 }

@@ -7,14 +7,17 @@ import (
 	"rplfwd/tables"
 )
 
-// receive handles one Ethernet frame.
+// receive handles one frame.
 func (f *Forwarder) receive(p *packet, ifindex uint32) tables.Reason {
+	if isRadio(ifindex) {
+		return f.receiveRadio(p, ifindex)
+	}
 	frame := p.Bytes()
 	if len(frame) < wire.EthernetLen {
 		p.ingress = f.findPort(ifindex, 0)
 		return tables.ReasonTruncated
 	}
-	p.to, p.from = wire.ReadMAC(frame), wire.ReadMAC(frame[wire.MACLen:])
+	p.to, p.from = macStation(wire.ReadMAC(frame)), macStation(wire.ReadMAC(frame[wire.MACLen:]))
 	n, vlan := wire.EthernetLen, uint16(0)
 	etherType := binary.BigEndian.Uint16(frame[n-2:])
 	if etherType == wire.EtherTypeVLAN && len(frame) >= n+wire.VLANTagLen {
@@ -30,7 +33,7 @@ func (f *Forwarder) receive(p *packet, ifindex uint32) tables.Reason {
 		return tables.ReasonPassed
 	}
 	p.instance = f.defaultInstance()
-	toUs := p.to == wire.ReadMAC(port.Addr[:])
+	toUs := p.to.bits == binary.BigEndian.Uint64(port.Addr[:])
 	if port.Uplink && f.t.Role != tables.RoleHost {
 		way, ours := f.claims(frame[n:])
 		if ours = ours && toUs; !ours && (toUs || p.to.IsGroup()) {
@@ -139,10 +142,7 @@ func (f *Forwarder) classify(p *packet, hasRPI bool) origin {
 }
 
 // sender returns the frame's source as a Way holds it.
-func (p *packet) sender() (addr [8]byte) {
-	binary.BigEndian.PutUint64(addr[:], uint64(p.from)<<16)
-	return addr
-}
+func (p *packet) sender() [8]byte { return p.from.padded() }
 
 // refuseInstance drops a packet that this node has no DODAG for (RFC 6550
 // §11.2.2.1).

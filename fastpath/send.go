@@ -56,7 +56,11 @@ func (f *Forwarder) frame(p *packet, way *tables.Way, etherType uint16) tables.R
 	if p.Len() > int(port.MTU) {
 		return tables.ReasonTooBig
 	}
-	if !p.pushEthernet(wire.ReadMAC(way.Addr[:]), wire.ReadMAC(port.Addr[:]), port.VLAN, etherType) {
+	if port.RadioAddrLen != 0 {
+		if !p.pushRadio(wayStation(way), portStation(port), etherType) {
+			return tables.ReasonOverLimit
+		}
+	} else if !p.pushEthernet(wire.ReadMAC(way.Addr[:]), wire.ReadMAC(port.Addr[:]), port.VLAN, etherType) {
 		return tables.ReasonOverLimit
 	}
 	p.egress = way.Port

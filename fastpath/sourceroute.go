@@ -89,7 +89,7 @@ func (f *Forwarder) resolve(p *packet, next wire.Addr) tables.Reason {
 	if p.wasCompressed && f.compress(p, f.linkFor(p.instance, p.from, p.to)) {
 		etherType = wire.EtherTypeLoWPAN
 	}
-	if !p.pushEthernet(p.to, p.from, f.t.Ports[p.ingress].VLAN, etherType) {
+	if !f.pushAsReceived(p, etherType) {
 		return tables.ReasonOverLimit
 	}
 	if !f.notify(p, Event{Kind: EventResolve, Addr: next.Netip(), Packet: p.Bytes()}) {

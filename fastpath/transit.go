@@ -113,7 +113,5 @@ func (f *Forwarder) transitWithoutRPI(p *packet) tables.Reason {
 
 // wayBack returns a way to the frame's sender.
 func (p *packet) wayBack() tables.Way {
-	way := tables.Way{AddrLen: wire.MACLen, Port: p.ingress, Kind: tables.WayNeighbor}
-	p.from.Put(way.Addr[:])
-	return way
+	return tables.Way{Addr: p.from.padded(), AddrLen: p.from.size, Port: p.ingress, Kind: tables.WayNeighbor}
 }

@@ -36,7 +36,7 @@ func (f *Forwarder) encapsulate(p *packet, way *tables.Way) tables.Reason {
 	}
 
 	if way.Compressed {
-		if !lowpan.Wrap(&p.Buffer, way.Header(), f.linkFor(in, 0, 0), &f.scratch) {
+		if !lowpan.Wrap(&p.Buffer, way.Header(), f.linkFor(in, station{size: way.AddrLen}, station{}), &f.scratch) {
 			return tables.ReasonOverLimit
 		}
 		return f.frame(p, way, wire.EtherTypeLoWPAN)

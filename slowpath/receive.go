@@ -43,6 +43,14 @@ type envelope struct {
 
 func (m *envelope) sender() peer { return peer{m.src, m.link} }
 
+// isFrom reports whether an SLLAO names the link address that a message came from.
+func (m *envelope) isFrom(option wire.LinkAddr) bool {
+	if m.link.Addr.IsRadio() {
+		option = option.On802154()
+	}
+	return option == m.link.Addr
+}
+
 // isLocal reports whether a RPL message came straight from a neighbour.
 func (m *envelope) isLocal() bool { return m.src.IsLinkLocalUnicast() && !m.tunnelled }
 

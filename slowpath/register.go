@@ -15,7 +15,7 @@ func (e *Engine) receiveRegistration(m *envelope, ns *nd.NS) verdict {
 		return notForRole
 	case ns.EARO.Status != nd.StatusSuccess || !ns.EARO.HasTID && ns.EARO.ROVR.Units() != 1: // RFC 6775 §6.5
 		return malformed
-	case ns.SourceLinkAddr != m.link.Addr: // Nobody spends another neighbour's allowance.
+	case !m.isFrom(ns.SourceLinkAddr): // Nobody spends another neighbour's allowance.
 		return untrustedSource
 	}
 	r := &registration{bindingKey: keyFor(ns.Target, m.link.Port), from: m.sender(), target: ns.Target, earo: *ns.EARO}

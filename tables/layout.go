@@ -107,7 +107,9 @@ type PortEntry struct {
 	Uplink  bool
 	LoWPAN  bool
 	GoOnly  bool
-	_       [5]byte
+
+	RadioAddrLen uint8 // of Addr, on IEEE 802.15.4; 0 on Ethernet
+	_            [4]byte
 }
 
 // An InstanceEntry is an Instance as the engines read it.

@@ -12,6 +12,9 @@ import (
 )
 
 // A Port is a device, or one VLAN of it. Its number is its place in SetPorts.
+//
+// One with an address of IEEE 802.15.4 is a radio. Linux has no device for it, so its
+// Ifindex is any negative number of its own. It is always LoWPAN and GoOnly.
 type Port struct {
 	Ifindex int
 	VLAN    uint16 // 0 for untagged frames
@@ -49,9 +52,15 @@ func (w *Writer) SetPorts(ports []Port) error {
 		if p.MTU < wire.MinMTU || p.VLAN >= wire.VLANIDMask {
 			return fmt.Errorf("tables: port %d needs an MTU of %d or more, and a VLAN below %d", i, wire.MinMTU, wire.VLANIDMask)
 		}
+		if p.Addr.IsRadio() != (p.Ifindex < 0) || p.Addr.IsRadio() && (p.Uplink || p.VLAN != 0) {
+			return fmt.Errorf("tables: port %d: a radio is an untagged mesh port with an address of 2 or 8 bytes and a negative index", i)
+		}
 		entries[i] = PortEntry{
 			Addr: p.Addr.Padded(), Ifindex: uint32(p.Ifindex), VLAN: p.VLAN, MTU: uint16(min(p.MTU, math.MaxUint16)),
 			Uplink: p.Uplink, LoWPAN: p.LoWPAN && !p.Uplink, GoOnly: p.GoOnly,
+		}
+		if e := &entries[i]; p.Addr.IsRadio() {
+			e.RadioAddrLen, e.LoWPAN, e.GoOnly = uint8(p.Addr.Len()), true, true
 		}
 	}
 	w.draft.Ports, w.draft.NPorts = entries, uint8(len(ports))

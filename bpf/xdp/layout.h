@@ -120,7 +120,8 @@ struct port_entry {
 	u8 uplink;
 	u8 lowpan;
 	u8 go_only;
-	u8 pad19[5];
+	u8 radio_addr_len;
+	u8 pad20[4];
 };
 _Static_assert(__builtin_offsetof(struct port_entry, addr) == 0, "");
 _Static_assert(__builtin_offsetof(struct port_entry, ifindex) == 8, "");
@@ -129,7 +130,8 @@ _Static_assert(__builtin_offsetof(struct port_entry, mtu) == 14, "");
 _Static_assert(__builtin_offsetof(struct port_entry, uplink) == 16, "");
 _Static_assert(__builtin_offsetof(struct port_entry, lowpan) == 17, "");
 _Static_assert(__builtin_offsetof(struct port_entry, go_only) == 18, "");
-_Static_assert(__builtin_offsetof(struct port_entry, pad19) == 19, "");
+_Static_assert(__builtin_offsetof(struct port_entry, radio_addr_len) == 19, "");
+_Static_assert(__builtin_offsetof(struct port_entry, pad20) == 20, "");
 _Static_assert(sizeof(struct port_entry) == 24, "");
 
 struct addr {

@@ -203,7 +203,7 @@ func (r rates) tables() []table {
 		case c.IsDrop():
 			drops.add(c.Name, c.Source, cmp.Or(c.Port, control.LocalPort), rate, c.Count)
 		case c.Rate == 0:
-		case c.IsVerdict():
+		case c.IsVerdict() || c.Source == control.SourceRadio:
 			others.add(c.Name, c.Source, cmp.Or(c.Port, control.LocalPort), rate, c.Count)
 		default:
 			messages.add(c.Name, c.Source, rate, c.Count, c.Detail)

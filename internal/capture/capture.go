@@ -53,9 +53,12 @@ func (q *Queue) Follow(t *tables.Reader) {
 
 // Tap returns the function to which one goroutine of an engine shows its frames.
 func (q *Queue) Tap(engine string) func(time.Time, tables.Sighting) {
-	m := &matcher{prefixes: q.request.Addresses}
+	m, radios := &matcher{prefixes: q.request.Addresses}, new(radioFramer)
 	return func(at time.Time, s tables.Sighting) {
-		if !q.Filter.Takes(s) || !q.matches(m, s) {
+		if !q.Filter.Takes(s) {
+			return
+		}
+		if s.Frame = radios.reframe(s, q.snapshot.Load()); !q.matches(m, s) {
 			return
 		}
 		if len(q.frames) == queueLen { // Asking first spares a flood the copying.

@@ -73,6 +73,9 @@ type Port struct {
 	VLAN           uint16
 	Uplink, LoWPAN bool
 	Drained        bool
+
+	ZEP   bool // it is no interface, but a Radio
+	Radio Radio
 }
 
 // String returns the name by which commands show the port.
@@ -124,7 +127,7 @@ func Parse(file string, text []byte) (*Config, error) {
 		written:       map[place]string{},
 	}
 	// Each step may rely on those before it having found nothing wrong.
-	for _, step := range []func(*document){c.readRole, c.readKeys, c.checkPorts, c.checkInstances, c.checkGroups, c.finish} {
+	for _, step := range []func(*document){c.readRole, c.readKeys, c.checkPorts, c.checkRadios, c.checkInstances, c.checkGroups, c.finish} {
 		step(d)
 		if err := d.err(); err != nil {
 			return nil, err

@@ -134,7 +134,7 @@ func TestMistakesNameLineKeyAndCause(t *testing.T) {
 		{"role = 'root'\n[[port]]\nname = 'a'", "f:1: instance: a root needs an [[instance]]"},
 		{"role = 'host'\n[[port]]\nname = 'a'\nframing = 'lowpan'", `f:4: port.framing: must be "ipv6"`},
 		{"socket = '" + strings.Repeat("x", 108) + "'\n" + routerFile, "f:1: socket: a socket's path can have 107 bytes"},
-		{routerFile + "[[port]]\nnmae = 'eth2'", "f:5: port.nmae: unknown key; here a router can have name, side, framing, vlan or drained"},
+		{routerFile + "[[port]]\nnmae = 'eth2'", "f:5: port.nmae: unknown key; here a router can have name, side, framing, vlan, drained, listen, peer, link_address, pan_id, channel, frame_size, mtu, reassemblies or reassembly_timeout"},
 		{routerFile + "\n[[port]]\nvlan = 1", "f:5: port.name: missing"},
 		{routerFile + "[[port]]\nname = 'eth1'", "f:5: port.name: eth1 is listed twice"},
 		{routerFile + "[[port]]\nname = '../all'", "f:5: port.name: \"../all\" is not an interface name"},
@@ -167,7 +167,7 @@ func TestMistakesNameLineKeyAndCause(t *testing.T) {
 		{rootFile + "[[instance]]\nid = 1", "f:7: instance.address: missing"},
 		{strings.Replace(rootFile, "1::1", "2::1", 1), "f:5: instance.address: 2001:db8:2::1 is not within the prefix"},
 		{strings.Replace(rootFile, "::/64", "::1/64", 1), "f:6: instance.prefix: \"2001:db8:1::1/64\" has bits set past its length"},
-		{routerFile + "zzz = 1\naaa = 1", "f:4: port.zzz: unknown key; here a router can have name, side, framing, vlan or drained\nf:5: port.aaa"},
+		{routerFile + "zzz = 1\naaa = 1", "f:4: port.zzz: unknown key; here a router can have name, side, framing, vlan, drained, listen, peer, link_address, pan_id, channel, frame_size, mtu, reassemblies or reassembly_timeout\nf:5: port.aaa"},
 	} {
 		if _, err := Parse("f", []byte(c.text)); !strings.HasPrefix(fmt.Sprint(err), c.want) {
 			t.Errorf("%q\n got: %v\nwant: %s", c.text, err, c.want)

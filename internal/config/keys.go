@@ -91,13 +91,13 @@ func (c *Config) topKeys(d *document) []key {
 }
 
 func portKeys(p *Port) []key {
-	return []key{
+	return append([]key{
 		{"name", everyone, parsed(&p.Name, parseInterface)},
 		{"side", everyone, parsed(&p.Uplink, choice(map[string]bool{"mesh": false, "uplink": true}))},
-		{"framing", everyone, parsed(&p.LoWPAN, choice(map[string]bool{"ipv6": false, "lowpan": true}))},
+		{"framing", everyone, framing(p)},
 		{"vlan", rplNodes, integer(&p.VLAN, 1, 4094)},
 		{"drained", rplNodes, boolean(&p.Drained)},
-	}
+	}, radioKeys(&p.Radio)...)
 }
 
 func instanceKeys(in *slowpath.Instance) []key {

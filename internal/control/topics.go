@@ -169,4 +169,7 @@ const (
 	SourceLocal = "local"
 	// SourceLost is what a full queue, a ring or the kernel would not take.
 	SourceLost = "lost"
+	// SourceRadio is the IEEE 802.15.4 frames of a port with ZEP framing. Its packets
+	// are counted by SourceLocal.
+	SourceRadio = "radio"
 )

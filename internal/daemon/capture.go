@@ -109,6 +109,9 @@ func (d *daemon) rewatch() {
 	for _, w := range d.plane.crews.workers() {
 		w.Watch(tap(control.SourceAFXDP))
 	}
+	for _, r := range d.plane.radios {
+		r.forwarder.Watch(tap(control.SourceLocal))
+	}
 	d.plane.fromHost.Watch(tap(control.SourceLocal))
 	d.node.Watch(tap(control.SourceLocal))
 }

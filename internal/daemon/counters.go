@@ -36,6 +36,7 @@ func (d *daemon) packetCounters() ([]control.Counter, error) {
 		}
 		losses = append(losses, lost("receive_ring", rings.Receiving), lost("transmit_ring", rings.Sending))
 		local.Add(p.fromHost.Counters())
+		losses = append(losses, p.radioCounters(&local)...)
 		rows = append(d.counterRows(control.SourceXDP, inXDP), d.counterRows(control.SourceAFXDP, inWorkers)...)
 	}
 	return slices.Concat(rows, d.counterRows(control.SourceLocal, &local), losses), nil

@@ -20,6 +20,7 @@ const modeNative = "native"
 type dataPlane struct {
 	xdp      *bpf.Datapath
 	crews    crews
+	radios   []*radioPort
 	tun      *tun.Device
 	fromHost *fastpath.Forwarder
 	linux    hostState
@@ -46,7 +47,7 @@ func (d *daemon) openDataPlane() error {
 			return fmt.Errorf("port %s: %w", dev.Name, err)
 		}
 	}
-	for _, step := range []func() error{d.publishPorts, d.prepareCloning, d.openTUN, d.openWorkers} {
+	for _, step := range []func() error{d.publishPorts, d.prepareCloning, d.openTUN, d.openRadios, d.openWorkers} {
 		if err := step(); err != nil {
 			return err
 		}

@@ -22,7 +22,7 @@ import (
 // awaitIdentity waits until a node has a mesh port to form its address and ROVR from.
 // A root has its address already. Meanwhile the control socket says what is missing.
 func awaitIdentity(ctx context.Context, cfg *config.Config, log *slog.Logger) error {
-	if role := cfg.Signalling.Role; role == slowpath.RoleRoot || role == slowpath.RoleRegistrar {
+	if role := cfg.Signalling.Role; role == slowpath.RoleRoot || role == slowpath.RoleRegistrar || cfg.Ports[0].ZEP {
 		return nil
 	}
 	monitor, err := netdev.Open()
@@ -32,7 +32,7 @@ func awaitIdentity(ctx context.Context, cfg *config.Config, log *slog.Logger) er
 	defer monitor.Close()
 	exists := func(p config.Port) bool {
 		_, err := monitor.Find(p.Name)
-		return !errors.Is(err, netdev.ErrAbsent)
+		return !p.ZEP && !errors.Is(err, netdev.ErrAbsent)
 	}
 	if slices.ContainsFunc(cfg.Ports, exists) {
 		return nil
@@ -63,7 +63,7 @@ func awaitIdentity(ctx context.Context, cfg *config.Config, log *slog.Logger) er
 // standInMAC returns the link address of the ports that are absent at the start. The
 // slow path takes the first mesh port's for the node's identity.
 func (d *daemon) standInMAC() wire.LinkAddr {
-	if i := slices.IndexFunc(d.ports, func(p port) bool { return !p.Uplink && p.device.present() }); i >= 0 {
+	if i := slices.IndexFunc(d.ports, func(p port) bool { return !p.Uplink && !p.ZEP && p.device.present() }); i >= 0 {
 		return d.ports[i].device.MAC
 	}
 	const locallyAdministered = 0x02

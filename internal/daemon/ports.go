@@ -36,6 +36,7 @@ type device struct {
 
 	// These are for any goroutine.
 	socket *netdev.PacketSocket // nil at a registrar
+	radio  *radioPort           // in place of the socket, with ZEP framing
 	index  atomic.Int64
 
 	// The interface of its name that could not be used, and why.
@@ -55,7 +56,11 @@ func (d *daemon) findPorts() (err error) {
 		return err
 	}
 	d.onClose(func() error { d.monitor.Close(); return nil })
-	for _, p := range d.cfg.Ports {
+	for i, p := range d.cfg.Ports {
+		if p.ZEP {
+			d.ports = append(d.ports, port{p, radioDevice(i, p)})
+			continue
+		}
 		dev, err := d.findDevice(p.Name)
 		if err != nil {
 			return fmt.Errorf("port %v: %w", p, err)
@@ -79,7 +84,7 @@ func (d *daemon) findDevice(name string) (*device, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	if i := slices.IndexFunc(d.ports, func(p port) bool { return p.device.Name == found.Name }); i >= 0 {
+	if i := slices.IndexFunc(d.ports, func(p port) bool { return !p.ZEP && p.device.Name == found.Name }); i >= 0 {
 		return d.ports[i].device, nil
 	}
 	dev := new(device)
@@ -103,7 +108,7 @@ func (d *daemon) findDevice(name string) (*device, error) {
 // allDevices is d.devices and the absent ones.
 func (d *daemon) allDevices() (all []*device) {
 	for _, p := range d.ports {
-		if !slices.Contains(all, p.device) {
+		if !p.ZEP && !slices.Contains(all, p.device) {
 			all = append(all, p.device)
 		}
 	}

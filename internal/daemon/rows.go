@@ -65,6 +65,8 @@ func (d *daemon) portRow(p port) control.Port {
 	}
 	if row.Absent = !dev.present(); row.Absent {
 		row.MAC = ""
+	} else if p.ZEP {
+		row.Framing, row.GoOnly = "zep", true
 	} else if d.plane != nil {
 		row.Queues, row.XDP, row.AFXDP, row.GoOnly = dev.queues, dev.xdpMode, d.plane.crews.socketMode(dev), d.goOnly(dev)
 	}

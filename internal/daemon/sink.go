@@ -34,7 +34,9 @@ func (s *sink) init(d *daemon) {
 }
 
 func (s *sink) Transmit(port int, frame []byte) {
-	if s.d.ports[port].device.socket.Send(frame) != nil {
+	if dev := s.d.ports[port].device; dev.radio != nil {
+		dev.radio.Send(frame)
+	} else if dev.socket.Send(frame) != nil {
 		s.transmitFailed.Add(1)
 	}
 }

@@ -33,6 +33,7 @@ var (
 	packets = describe("packets_total", "Packets that were not dropped, by the port that they came in on.", "engine", "port", "reason")
 	drops   = describe("dropped_packets_total", "Packets that an engine dropped, by the port that they came in on.", "engine", "port", "reason")
 	losses  = describe("lost_packets_total", "Packets that a ring, a queue or the kernel would not take.", "cause")
+	radios  = describe("radio_frames_total", "Frames of IEEE 802.15.4 on ports with ZEP framing, by what became of them.", "port", "event")
 
 	messages = describe("messages_total", "Control messages, by type and by the status that they carry.", "direction", "type", "status")
 	ignored  = describe("ignored_messages_total", "Control messages that were not acted on.", "type", "cause")
@@ -53,7 +54,7 @@ type collector struct {
 
 func (collector) Describe(to chan<- *prometheus.Desc) {
 	for _, d := range []*prometheus.Desc{
-		info, ready, packets, drops, losses, messages, ignored, portUp, tableEntries, tableLimit, joined, rank, version,
+		info, ready, packets, drops, losses, radios, messages, ignored, portUp, tableEntries, tableLimit, joined, rank, version,
 	} {
 		to <- d
 	}
@@ -124,6 +125,8 @@ func (o output) counter(c control.Counter, n float64) {
 		o.put(drops, prometheus.CounterValue, n, c.Source, cmp.Or(c.Port, control.LocalPort), c.Name)
 	case c.IsVerdict():
 		o.put(packets, prometheus.CounterValue, n, c.Source, cmp.Or(c.Port, control.LocalPort), c.Name)
+	case c.Source == control.SourceRadio:
+		o.put(radios, prometheus.CounterValue, n, c.Port, c.Name)
 	case c.Source == control.SourceLost:
 		o.put(losses, prometheus.CounterValue, n, c.Name)
 	case c.Source == "ignored":

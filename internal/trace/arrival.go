@@ -120,7 +120,7 @@ func (tr *Tracer) arriveVia(a *arrival, via string) error {
 
 func (tr *Tracer) fromUplink(a *arrival, port int) {
 	a.port, a.how = port, "from outside, on an uplink"
-	tr.frame(a, outsideMAC, false)
+	tr.frame(a, outsideMAC.LinkAddr(), false)
 }
 
 // fromNeighbor has the packet come up by the way that leads down to its source.
@@ -129,7 +129,7 @@ func (tr *Tracer) fromNeighbor(a *arrival, way *tables.Way) error {
 		return fmt.Errorf("the route to %v is broken, so name the neighbour that its packet comes in by, with --via", a.src)
 	}
 	a.port = int(way.Port)
-	from := wire.ReadMAC(way.Addr[:])
+	from := nextHop(way)
 	if way.Kind == tables.WayLeaf {
 		a.how = "from a registered RPL-unaware leaf, without RPL headers"
 		tr.frame(a, from, false)
@@ -176,7 +176,7 @@ func (tr *Tracer) fromParent(a *arrival) error {
 		a.tunnel(in.Root, rpi, in.Address, a.dst)
 	}
 	a.port = int(up.Port)
-	tr.frame(a, wire.ReadMAC(up.Addr[:]), in.Compress)
+	tr.frame(a, nextHop(up), in.Compress)
 	return nil
 }
 
@@ -210,20 +210,12 @@ func (a *arrival) route(h wire.Header, rpi wire.RPI, route []wire.Addr, payload 
 }
 
 // frame puts the packet in a frame for its port.
-func (tr *Tracer) frame(a *arrival, from wire.MAC, compress bool) {
-	port := &tr.t.Ports[a.port]
-	to, etherType := wire.ReadMAC(port.Addr[:]), uint16(wire.EtherTypeIPv6)
-	packet := withHeadroom(a.data)
-	if compress && lowpan.Compress(&packet, tr.link(a.instance, from, to), new(lowpan.Scratch)) {
-		etherType = wire.EtherTypeLoWPAN
-	}
-	frame := make([]byte, 2*wire.MACLen)
-	to.Put(frame)
-	from.Put(frame[wire.MACLen:])
-	if port.VLAN != 0 {
-		frame = binary.BigEndian.AppendUint32(frame, wire.EtherTypeVLAN<<16|uint32(port.VLAN))
-	}
-	a.data = append(binary.BigEndian.AppendUint16(frame, etherType), packet.Bytes()...)
+func (tr *Tracer) frame(a *arrival, from wire.LinkAddr, compress bool) {
+	port, packet := &tr.t.Ports[a.port], withHeadroom(a.data)
+	f := linkFrame{to: portAddr(port), from: from}
+	f.lowpan = compress && lowpan.Compress(&packet, tr.link(a.instance, from, f.to), new(lowpan.Scratch))
+	f.packet = packet.Bytes()
+	a.data = f.bytes(port)
 }
 
 func withHeadroom(packet []byte) wire.Buffer {

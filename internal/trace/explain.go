@@ -75,7 +75,7 @@ func (tr *Tracer) explainRoutes(a *arrival) []control.Step {
 // goesUp reports whether a packet could go to the parent: it has not come from there.
 func (tr *Tracer) goesUp(a *arrival) bool {
 	up := tr.t.Up(a.instance)
-	return a.port != int(up.Port) || wire.ReadMAC(a.data[wire.MACLen:]) != wire.ReadMAC(up.Addr[:])
+	return a.port != int(up.Port) || tr.readFrame(a.port, a.data).from != nextHop(up)
 }
 
 func (tr *Tracer) wayText(way *tables.Way) string {
@@ -106,7 +106,7 @@ func (tr *Tracer) nextHop(way *tables.Way) string {
 	if way.AddrLen == 0 {
 		return "no known next hop"
 	}
-	return fmt.Sprintf("%v on %s", wire.ReadMAC(way.Addr[:]).LinkAddr(), tr.ports[way.Port])
+	return fmt.Sprintf("%v on %s", nextHop(way), tr.ports[way.Port])
 }
 
 func (tr *Tracer) explainGroup(a *arrival) []control.Step {

@@ -16,23 +16,19 @@ import (
 // node's own work, so they are whole.
 
 // describeFrame describes a frame on a port, whose other end is peer.
-func (tr *Tracer) describeFrame(port int, peer wire.MAC, frame []byte) control.Hop {
-	n := wire.EthernetLen
-	if tr.t.Ports[port].VLAN != 0 {
-		n += wire.VLANTagLen
-	}
+func (tr *Tracer) describeFrame(port int, peer wire.LinkAddr, f linkFrame) control.Hop {
 	var hop control.Hop
-	if binary.BigEndian.Uint16(frame[n-2:]) == wire.EtherTypeLoWPAN {
-		hop = tr.describeCompressed(wire.ReadMAC(frame[wire.MACLen:]), wire.ReadMAC(frame), frame[n:])
+	if f.lowpan {
+		hop = tr.describeCompressed(f.from, f.to, f.packet)
 	} else {
-		hop = describePacket(control.HopFrame, frame[n:])
+		hop = describePacket(control.HopFrame, f.packet)
 	}
-	hop.Port, hop.LinkAddr = tr.ports[port], peer.LinkAddr().String()
+	hop.Port, hop.LinkAddr = tr.ports[port], peer.String()
 	return hop
 }
 
 // describeCompressed gives the encoding, and then the headers that it stands for.
-func (tr *Tracer) describeCompressed(from, to wire.MAC, packet []byte) control.Hop {
+func (tr *Tracer) describeCompressed(from, to wire.LinkAddr, packet []byte) control.Hop {
 	var chain lowpan.Chain
 	err := chain.ParseFirst(packet)
 	plain := withHeadroom(packet)

@@ -57,7 +57,8 @@ func (tr *Tracer) Trace(p control.Probe) (control.Trace, error) {
 	if a.port == tables.HostPort {
 		trace.In, verdict = describePacket(control.HopLinux, a.data), tr.forwarder.FromHost(a.data)
 	} else {
-		trace.In = tr.describeFrame(a.port, wire.ReadMAC(a.data[wire.MACLen:]), a.data)
+		in := tr.readFrame(a.port, a.data)
+		trace.In = tr.describeFrame(a.port, in.from, in)
 		verdict = tr.forwarder.Input(int(tr.t.Ports[a.port].Ifindex), a.data)
 	}
 
@@ -96,10 +97,10 @@ func dropsBetween(before, after *[tables.NumReasons]uint64) map[string]uint64 {
 }
 
 // link returns what compresses a frame between two link addresses.
-func (tr *Tracer) link(in *tables.InstanceEntry, from, to wire.MAC) *lowpan.Link {
+func (tr *Tracer) link(in *tables.InstanceEntry, from, to wire.LinkAddr) *lowpan.Link {
 	return &lowpan.Link{
 		Contexts: tr.t.Contexts[:tr.t.NContexts], SrcIID: from.IID(), DstIID: to.IID(),
-		Root: in.Root, RPIType: in.RPIType, NonStoring: !in.Storing,
+		Root: in.Root, RPIType: in.RPIType, NonStoring: !in.Storing, Unpadded: to.IsRadio(),
 	}
 }
 
@@ -121,7 +122,8 @@ func (r *recorder) hasRoom() bool {
 
 func (r *recorder) Transmit(port int, frame []byte) {
 	if r.hasRoom() {
-		r.out = append(r.out, r.tr.describeFrame(port, wire.ReadMAC(frame), frame))
+		f := r.tr.readFrame(port, frame)
+		r.out = append(r.out, r.tr.describeFrame(port, f.to, f))
 	}
 }
 

@@ -132,7 +132,7 @@ func (f *Fragment) valid() bool {
 
 // Append appends the headers that h has.
 func (h *Headers) Append(b []byte) ([]byte, error) {
-	if h.HasMesh && (!isRadio(h.Mesh.Originator) || !isRadio(h.Mesh.Final)) || h.HasFragment && !h.Fragment.valid() {
+	if h.HasMesh && (!h.Mesh.Originator.IsRadio() || !h.Mesh.Final.IsRadio()) || h.HasFragment && !h.Fragment.valid() {
 		return b, ErrMalformed
 	}
 	if h.HasMesh {
@@ -146,8 +146,6 @@ func (h *Headers) Append(b []byte) ([]byte, error) {
 	}
 	return b, nil
 }
-
-func isRadio(a wire.LinkAddr) bool { return a.Len() == wire.ShortAddrLen || a.Len() == wire.EUI64Len }
 
 func (m *Mesh) append(b []byte) []byte {
 	first := dispatchMesh | min(m.HopsLeft, deepHops)

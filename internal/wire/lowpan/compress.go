@@ -11,7 +11,8 @@ const MinLen = wire.MinFrameLen - wire.EthernetLen
 const minTunnelChainLen = 1 + minRPILen + minTunnelLen
 
 // The functions below take a buffer that holds one whole IPv6 packet. They make at
-// least MinLen bytes of it, or else report false and leave it as it was.
+// least MinLen bytes of it, unless the link is Unpadded, or else report false and leave
+// it as it was.
 //
 // Of the headers after an IPHC they compress only UDP's. That keeps every packet
 // that we send within what the XDP program can expand.
@@ -137,7 +138,7 @@ func finish(buf *wire.Buffer, h *IPHC, n int, out []byte, lasting int, link *Lin
 	room := out[len(out):cap(out)]
 	least := MinLen - (lasting + udpLen + buf.Len() - n)
 	size := h.Put(room, link, effort)
-	if size < least {
+	if size < least && !link.Unpadded {
 		if size = h.Put(room, link, Inline); size < least {
 			return false
 		}

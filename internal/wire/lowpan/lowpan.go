@@ -56,6 +56,9 @@ type Link struct {
 	// NonStoring makes Compress spell out the end of every tunnel that goes down,
 	// since that mode implies none (RFC 8138 §7).
 	NonStoring bool
+
+	// Unpadded says that the link has no shortest frame, so MinLen does not apply.
+	Unpadded bool
 }
 
 func (l *Link) context(id uint8) *Context {
