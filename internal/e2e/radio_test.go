@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -44,8 +45,8 @@ func (m *mesh) air(name string, upper, lower radioEnd, keys string) {
 	}
 }
 
-// dissectAir returns tshark's fields for each ZEP datagram that a tap has queued.
-func dissectAir(t *testing.T, tap *lab.Tap, fields ...string) (rows []map[string]string) {
+// saveAir returns a pcap file of what a tap has queued.
+func saveAir(t *testing.T, tap *lab.Tap) string {
 	var file bytes.Buffer
 	w := pcapgo.NewWriter(&file)
 	must(t, w.WriteFileHeader(1<<16, layers.LinkTypeEthernet))
@@ -56,6 +57,11 @@ func dissectAir(t *testing.T, tap *lab.Tap, fields ...string) (rows []map[string
 	}
 	path := filepath.Join(t.TempDir(), "air.pcap")
 	must(t, os.WriteFile(path, file.Bytes(), 0o600))
+	return path
+}
+
+// dissectAir returns tshark's fields for each ZEP datagram of a file.
+func dissectAir(t *testing.T, path string, fields ...string) (rows []map[string]string) {
 	args := []string{"-n", "-r", path, "-Y", "zep && !icmp", "-d", "wpan.panid==0xbeef,6lowpan", "-o", "6lowpan.context0:" + testbed.MeshPrefix.String(), "-T", "fields"}
 	for _, field := range fields {
 		args = append(args, "-e", field)
@@ -109,9 +115,21 @@ func TestRadios(t *testing.T) {
 					m.t.Errorf("with compression %v:\n%s", compress, trace)
 				}
 			})
+			captureRadio(m, outside, root, far)
 			checkAir(t, tap, c.field, c.frameSize, far.Addr)
 		})
 	}
+}
+
+// captureRadio checks that a capture shows the packets of a radio as plain IPv6.
+func captureRadio(m *mesh, outside, root, far *node) {
+	path := filepath.Join(m.t.TempDir(), "radio.pcapng")
+	capture := (&observed{root: root}).startCapture(m, "-w", path, "--port", "zep-air1", "--address", outside.Addr.String())
+	m.reach(outside, far.Addr)
+	capture.interrupt(m)
+	out, err := exec.Command(binary(m.t), "decode", path).CombinedOutput()
+	must(m.t, err)
+	contains(m.t, string(out), "echo_request", "echo_reply", "bad checksums: 0")
 }
 
 func formedFrom(t *testing.T, linkAddr string) netip.Addr {
@@ -128,8 +146,9 @@ func formedFrom(t *testing.T, linkAddr string) netip.Addr {
 
 // checkAir has tshark check every frame, and reassemble the plain pings to far.
 func checkAir(t *testing.T, tap *lab.Tap, sourceField string, frameSize int, far netip.Addr) {
+	path := saveAir(t, tap)
 	var longest, fullPings, with6LoRH, dios int
-	for _, row := range dissectAir(t, tap, "zep.length", "wpan.fcs_ok", "wpan.dst_pan", "wpan.dst16", sourceField,
+	for _, row := range dissectAir(t, path, "zep.length", "wpan.fcs_ok", "wpan.dst_pan", "wpan.dst16", sourceField,
 		"6lowpan.pagenb", "ipv6.dst", "ipv6.plen", "icmpv6.type", "icmpv6.code", "icmpv6.checksum.status", "_ws.malformed") {
 		length, _ := strconv.Atoi(row["zep.length"])
 		longest = max(longest, length)
@@ -137,7 +156,9 @@ func checkAir(t *testing.T, tap *lab.Tap, sourceField string, frameSize int, far
 			t.Errorf("bad frame: %v", row)
 		}
 		if row["6lowpan.pagenb"] != "" {
-			with6LoRH++ // tshark does not know the root that these leave out.
+			if row["icmpv6.checksum.status"] == "1" { // tshark does not know the root that others leave out.
+				with6LoRH++
+			}
 			continue
 		}
 		isDAO := row["icmpv6.type"] == "155" && row["icmpv6.code"] == "2" // tshark lacks the Target of RFC 9010.
@@ -153,6 +174,13 @@ func checkAir(t *testing.T, tap *lab.Tap, sourceField string, frameSize int, far
 	}
 	if longest > frameSize || longest <= frameSize-8 || fullPings < 2 || with6LoRH == 0 || dios == 0 {
 		t.Errorf("the longest frame has %d bytes; tshark saw %d pings of 1280 bytes, %d packets with a 6LoRH and %d broadcasts of RPL", longest, fullPings, with6LoRH, dios)
+	}
+	// tshark does not join fragments that start with a 6LoRH.
+	out, err := exec.Command(binary(t), "decode", path).CombinedOutput()
+	must(t, err)
+	contains(t, string(out), "bad checksums: 0")
+	if !regexp.MustCompile(`6lowpan headers=srh,rpi,(ip_in_ip,)?iphc length=1[0-9]{3}`).Match(out) {
+		t.Error("no long packet with a compressed route was reassembled")
 	}
 }
 
@@ -193,7 +221,7 @@ func replayRIOT(m *mesh, n *node, port, otherPort uint16, file string) (tap *lab
 // wantSaid checks that tshark finds a daemon's acknowledgements, and ICMP messages "type/code".
 func wantSaid(t *testing.T, tap *lab.Tap, port string, messages ...string) {
 	var said []string
-	for _, row := range dissectAir(t, tap, "udp.srcport", "wpan.fcs_ok", "wpan.frame_type", "icmpv6.type", "icmpv6.code", "icmpv6.checksum.status") {
+	for _, row := range dissectAir(t, saveAir(t, tap), "udp.srcport", "wpan.fcs_ok", "wpan.frame_type", "icmpv6.type", "icmpv6.code", "icmpv6.checksum.status") {
 		switch {
 		case row["udp.srcport"] != port || row["wpan.fcs_ok"] != "1":
 		case row["wpan.frame_type"] == "0x0002":

@@ -266,6 +266,18 @@ func TestSendsOnlyToPeersGivenOrHeard(t *testing.T) {
 	}
 }
 
+func TestPeerInsideTheMeshIsRefused(t *testing.T) {
+	cfg := configFor(short2)
+	cfg.Peer = netip.AddrPortFrom(root.Next(), zep.Port)
+	r := record(t, cfg)
+	_, packet := routed(t, short1, short2, 72, 1)
+	if r.receive(start, nil, datagram(t, frames["frames_received"]), cfg.Peer) != nil || len(r.datagramsOf(packet)) > 0 {
+		t.Error("the mesh carries its own link")
+	}
+	r.wantCount(t, start, "other_peer", 1)
+	r.wantCount(t, start, "send_failed", 1)
+}
+
 func TestBindsOnlyItsAddress(t *testing.T) {
 	cfg := configFor(short2)
 	cfg.Listen, cfg.Peer = netip.MustParseAddrPort("127.0.0.1:0"), netip.AddrPort{}

@@ -41,7 +41,7 @@ func (m *mac) receive(now time.Time, buf, datagram []byte, from netip.AddrPort) 
 
 // accept does a radio's part: it filters, and acknowledges.
 func (m *mac) accept(now time.Time, datagram []byte, from netip.AddrPort) (h ieee802154.Header, payload []byte, e event) {
-	if m.cfg.Peer.IsValid() && from != m.cfg.Peer {
+	if m.cfg.Peer.IsValid() && from != m.cfg.Peer || m.isInMesh(from.Addr()) {
 		return h, nil, otherPeer
 	}
 	frame, e := m.unwrap(datagram)

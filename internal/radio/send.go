@@ -80,10 +80,27 @@ func (m *mac) emit(now time.Time, frame []byte, peers ...netip.AddrPort) {
 	z := zep.Header{Channel: m.cfg.Channel, LQI: bestLQI, Timestamp: zep.Timestamp(now), Sequence: m.datagrams}
 	datagram, err := z.Append(m.datagramMem[:0], ieee802154.AppendFCS(frame))
 	for _, peer := range peers {
-		if err == nil && m.transmit(datagram, peer) == nil {
+		if err == nil && !m.isInMesh(peer.Addr()) && m.transmit(datagram, peer) == nil {
 			m.counts[frameSent]++
 		} else {
 			m.counts[sendFailed]++
 		}
 	}
+}
+
+// isInMesh reports whether Linux would route a datagram for a peer back to this node's
+// fast path. It could come out of the radio again, in more datagrams, without end.
+func (m *mac) isInMesh(peer netip.Addr) bool {
+	if peer.Is4() {
+		return false
+	}
+	m.tables.Begin()
+	defer m.tables.End()
+	addr := wire.AddrFrom(peer)
+	for slot := range m.tables.NInstances {
+		if m.tables.Down(slot, addr) != nil {
+			return true
+		}
+	}
+	return m.tables.Covering(addr) != nil
 }
