@@ -27,6 +27,9 @@ import (
 	"rplfwd/internal/wire/zep"
 )
 
+// fullPing is the data of an echo request of 1280 bytes.
+const fullPing = wire.MinMTU - wire.IPv6Len - 8
+
 // A radioEnd is one of two ZEP ports on a veth.
 type radioEnd struct {
 	*node
@@ -101,7 +104,6 @@ func TestRadios(t *testing.T) {
 			m.start()
 			contains(t, m.cli(root, "show", "status"), "zep-air1 mesh zep up "+addr(1))
 
-			const fullPing = wire.MinMTU - wire.IPv6Len - 8
 			m.inEveryForm(root, func(m *mesh, _ string, compress bool) {
 				for _, to := range []*node{near, far, host} {
 					m.reachWith(outside, to.Addr, 8)
@@ -270,4 +272,21 @@ func TestRouterJoinsAReplayedRIOTRoot(t *testing.T) {
 	})
 	m.awaitCount(router, "sent", "DAO", func() {})
 	wantSaid(t, tap, "17755", "155/2")
+}
+
+func TestRadiosOfBothKindsInStoringModeAndAfterRestarts(t *testing.T) {
+	m := newMesh(t)
+	outside, root := m.border()
+	root.Instance = "mop = 3"
+	near, far := m.add("near", testbed.Router), m.add("far", testbed.Leaf)
+	m.air("air1", radioEnd{root, "192.0.2.1/24", "00:01"}, radioEnd{near, "192.0.2.2/24", "02:00:00:00:00:00:00:02"}, "")
+	m.air("air2", radioEnd{near, "fd99::1/64", "02:00:00:00:00:00:00:03"}, radioEnd{far, "fd99::2/64", "00:04"}, "")
+	far.Addr = formedFrom(t, "00:04")
+	m.start()
+	m.inEveryForm(root, func(m *mesh, _ string, _ bool) { m.reachWith(outside, far.Addr, fullPing) })
+	for _, n := range []*node{near, root} {
+		m.stop(n)
+		m.start()
+		m.reachWith(outside, far.Addr, fullPing)
+	}
 }
