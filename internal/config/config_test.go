@@ -134,7 +134,7 @@ func TestMistakesNameLineKeyAndCause(t *testing.T) {
 		{"role = 'root'\n[[port]]\nname = 'a'", "f:1: instance: a root needs an [[instance]]"},
 		{"role = 'host'\n[[port]]\nname = 'a'\nframing = 'lowpan'", `f:4: port.framing: must be "ipv6"`},
 		{"socket = '" + strings.Repeat("x", 108) + "'\n" + routerFile, "f:1: socket: a socket's path can have 107 bytes"},
-		{routerFile + "[[port]]\nnmae = 'eth2'", "f:5: port.nmae: unknown key; here a router can have name, side, framing, vlan, drained, listen, peer, link_address, pan_id, channel, frame_size, mtu, reassemblies or reassembly_timeout"},
+		{routerFile + "[[port]]\nnmae = 'eth2'", "f:5: port.nmae: unknown key; did you mean name?"},
 		{routerFile + "\n[[port]]\nvlan = 1", "f:5: port.name: missing"},
 		{routerFile + "[[port]]\nname = 'eth1'", "f:5: port.name: eth1 is listed twice"},
 		{routerFile + "[[port]]\nname = '../all'", "f:5: port.name: \"../all\" is not an interface name"},
@@ -202,10 +202,12 @@ func TestLoadBoundsTheFile(t *testing.T) {
 
 func FuzzParse(f *testing.F) {
 	f.Add(rootFile)
+	f.Add(wide("\ufeff"+rootFile, 2, false))
+	f.Add(routerFile + "# caf\xe9\r\nnmae = eth1\r\n")
 	f.Add("role = 'leaf'\nport = [{name = 'a'}, 1]\n[[instance]]\n[instance.x]\n[[instance.y]]\n''.'/' = [[{}]]")
 	f.Fuzz(func(t *testing.T, text string) {
 		if _, err := Parse("f", []byte(text)); err != nil {
-			if e, ok := errors.AsType[*Error](err); !ok || e.Line < 1 || e.Line > strings.Count(text, "\n")+1 {
+			if e, ok := errors.AsType[*Error](err); !ok || e.Line < 1 || e.Line > strings.Count(text, "\n")+strings.Count(text, "\r")+1 {
 				t.Errorf("no line of the file is blamed: %v", err)
 			}
 		}

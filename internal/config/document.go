@@ -17,6 +17,12 @@ import (
 // maxErrors bounds the report on a file that is no configuration at all.
 const maxErrors = 20
 
+// These bound the time and memory that a file can take, which grow with their squares.
+const (
+	maxKeys     = 8192
+	maxPlaceLen = 256
+)
+
 // A place names a value by the keys and array indexes that lead to it, as in
 // "/port/#1/name". The file as a whole is "".
 type place string
@@ -39,24 +45,31 @@ type document struct {
 }
 
 func parseDocument(file string, text []byte) (*document, error) {
-	text = bytes.TrimPrefix(text, []byte("\ufeff"))
+	text = toUTF8(text)
 	d := &document{file: file, lines: map[place]int{"": 1}}
+	l := &locator{lines: d.lines, arrays: map[place]int{}}
+	if l.walk(text); l.excess != "" {
+		return nil, &Error{File: file, Line: l.line + 1, Cause: l.excess}
+	}
 	if err := toml.Unmarshal(text, &d.root); err != nil {
 		mistake := &Error{File: file, Line: 1, Cause: strings.TrimPrefix(err.Error(), "toml: ")}
 		if syntax, ok := errors.AsType[*toml.DecodeError](err); ok {
 			mistake.Line, _ = syntax.Position()
-			mistake.Key = cmp.Or(strings.Join(syntax.Key(), "."), keyOnLine(text, mistake.Line))
+			lines := strings.Split(string(text), "\n")
+			line := lines[min(max(mistake.Line, 1), len(lines))-1]
+			mistake.Key = cmp.Or(strings.Join(syntax.Key(), "."), keyOnLine(line))
+			if l.parser.Error() != nil || len(syntax.Key()) == 0 { // not a key that is repeated
+				mistake.Cause = cmp.Or(explainSyntax(line), mistake.Cause)
+			}
 		}
 		return nil, mistake
 	}
-	(&locator{lines: d.lines, arrays: map[place]int{}}).walk(text)
 	return d, nil
 }
 
 // keyOnLine guesses the key of a line that does not parse.
-func keyOnLine(text []byte, line int) string {
-	lines := strings.Split(string(text), "\n")
-	key, _, assigns := strings.Cut(lines[min(max(line, 1), len(lines))-1], "=")
+func keyOnLine(line string) string {
+	key, _, assigns := strings.Cut(line, "=")
 	if key = strings.TrimSpace(key); !assigns || strings.ContainsAny(key, "#[ ") {
 		return ""
 	}
@@ -87,7 +100,7 @@ func (d *document) readTable(at place, table map[string]any, role roles, keys []
 		i := slices.IndexFunc(keys, func(k key) bool { return k.name == name })
 		switch {
 		case i < 0:
-			d.fail(at.key(name), "unknown key; here a %v can have %s", role, keyNames(keys, role))
+			d.fail(at.key(name), "%s", explainUnknown(name, role, keys))
 		case keys[i].roles&role == 0:
 			d.fail(at.key(name), "this is for a %v, not a %v", keys[i].roles, role)
 		default:
@@ -98,28 +111,20 @@ func (d *document) readTable(at place, table map[string]any, role roles, keys []
 	}
 }
 
-func keyNames(keys []key, role roles) string {
-	var names []string
-	for _, k := range keys {
-		if k.roles&role != 0 {
-			names = append(names, k.name)
-		}
-	}
-	return either(names)
-}
-
-// A locator finds the line of every key in a valid file.
+// A locator finds the line of every key, up to a file's first mistake.
 type locator struct {
 	parser unstable.Parser
 	lines  map[place]int
 	arrays map[place]int // how many tables each array has so far
 
 	offset, line int // of the last key
+	keys         int
+	excess       string // the bound that stopped it
 }
 
 func (l *locator) walk(text []byte) {
 	var table place
-	for l.parser.Reset(text); l.parser.NextExpression(); {
+	for l.parser.Reset(text); l.excess == "" && l.parser.NextExpression(); {
 		switch e := l.parser.Expression(); e.Kind {
 		case unstable.Table:
 			table = l.follow("", e)
@@ -136,7 +141,7 @@ func (l *locator) walk(text []byte) {
 
 // follow notes the line of each part of a dotted key, and returns its place.
 func (l *locator) follow(at place, e *unstable.Node) place {
-	for parts := e.Key(); parts.Next(); {
+	for parts := e.Key(); l.excess == "" && parts.Next(); {
 		if tables := l.arrays[at]; tables > 0 {
 			at = at.index(tables - 1)
 		}
@@ -146,12 +151,23 @@ func (l *locator) follow(at place, e *unstable.Node) place {
 		l.offset = offset
 		at = at.key(string(part.Data))
 		l.lines[at] = cmp.Or(l.lines[at], l.line+1)
+		if l.keys++; l.keys > maxKeys {
+			l.excess = fmt.Sprintf("a file can have %d keys at most", maxKeys)
+		}
+		l.checkLength(at)
 	}
 	return at
 }
 
+func (l *locator) checkLength(at place) {
+	if len(at) > maxPlaceLen {
+		l.excess = "a key is too long, or nested too deeply"
+	}
+}
+
 func (l *locator) value(at place, v *unstable.Node) {
-	for i, children := 0, v.Children(); children.Next(); i++ {
+	l.checkLength(at)
+	for i, children := 0, v.Children(); l.excess == "" && children.Next(); i++ {
 		switch child := children.Node(); v.Kind {
 		case unstable.InlineTable:
 			l.value(l.follow(at, child), child.Value())

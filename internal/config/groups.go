@@ -37,7 +37,7 @@ func groupKeys(g *group) []key {
 }
 
 func parseGroup(text string) (netip.Addr, error) {
-	addr, err := netip.ParseAddr(text)
+	addr, err := netip.ParseAddr(bare(text))
 	if err != nil || !addr.Is6() || addr.Zone() != "" || !isGlobal(addr) && !wire.AddrFrom(addr).Reaches(wire.ScopeRealm) {
 		return addr, fmt.Errorf(`%q is neither a group wider than the link, such as "ff05::7", nor a global IPv6 address`, text)
 	}

@@ -3,7 +3,9 @@ package config
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"math"
+	"slices"
 	"time"
 
 	"rplfwd/fastpath"
@@ -55,7 +57,10 @@ var parseRole = choice(map[string]slowpath.Role{
 // readRole comes first, because the role decides which keys there can be.
 func (c *Config) readRole(d *document) {
 	const at place = "/role"
-	if value, ok := d.root["role"]; !ok {
+	value, ok := d.root["role"]
+	if slip := nearest("role", slices.Sorted(maps.Keys(d.root))); !ok && slip != "" {
+		d.fail(place("").key(slip), "unknown key; did you mean role?")
+	} else if !ok {
 		d.fail(at, "missing; begin the file with role = \"root\", or another of %v", everyone&^root)
 	} else if err := parsed(&c.Signalling.Role, parseRole)(at, value); err != nil {
 		d.fail(at, "%v", err)

@@ -26,6 +26,9 @@ func parsed[T any](to *T, parse func(string) (T, error)) reader {
 		if !ok {
 			return fmt.Errorf("must be a string in quotes, not %s", describe(value))
 		}
+		if strings.Contains(text, "\ufffd") {
+			return errNotUTF8
+		}
 		*to, err = parse(text)
 		return err
 	}
@@ -94,7 +97,7 @@ func duration(to *time.Duration, least, most time.Duration) reader {
 // choice parses one of some names, in any letter case.
 func choice[T any](names map[string]T) func(string) (T, error) {
 	return func(text string) (T, error) {
-		value, ok := names[strings.ToLower(text)]
+		value, ok := names[strings.ToLower(strings.TrimSpace(text))]
 		if !ok {
 			return value, fmt.Errorf("must be %s, not %q", either(slices.Sorted(maps.Keys(names))), text)
 		}
@@ -122,7 +125,10 @@ func mode(to *uint8) reader {
 }
 
 func parseAddress(text string) (netip.Addr, error) {
-	addr, err := netip.ParseAddr(text)
+	if prefix, err := netip.ParsePrefix(bare(text)); err == nil && isGlobal(prefix.Addr()) {
+		return netip.Addr{}, fmt.Errorf("an address has no length here; write %q", prefix.Addr())
+	}
+	addr, err := netip.ParseAddr(bare(text))
 	if err != nil || !isGlobal(addr) {
 		return addr, fmt.Errorf(`%q is not a global IPv6 address such as "2001:db8:1::1"`, text)
 	}
@@ -130,7 +136,7 @@ func parseAddress(text string) (netip.Addr, error) {
 }
 
 func parsePrefix(text string) (netip.Prefix, error) {
-	prefix, err := netip.ParsePrefix(text)
+	prefix, err := netip.ParsePrefix(bare(text))
 	if err != nil || !isGlobal(prefix.Masked().Addr()) {
 		return prefix, fmt.Errorf(`%q is not a global IPv6 prefix such as "2001:db8:1::/64"`, text)
 	}
@@ -149,7 +155,7 @@ func parseAddressOrPrefix(text string) (netip.Prefix, error) {
 }
 
 func parseListenAddress(text string) (netip.AddrPort, error) {
-	addr, err := netip.ParseAddrPort(text)
+	addr, err := netip.ParseAddrPort(strings.TrimSpace(text))
 	if err != nil || addr.Port() == 0 {
 		return addr, fmt.Errorf(`%q is not an address and port such as "[::1]:9550"`, text)
 	}
