@@ -9,8 +9,6 @@ import (
 	"context"
 	"crypto/rand"
 	"encoding/binary"
-	"errors"
-	"fmt"
 	"log/slog"
 	"os"
 	"os/signal"
@@ -70,13 +68,14 @@ func Run(ctx context.Context, cfg *config.Config, log *slog.Logger) error {
 	signal.Notify(hangups, syscall.SIGHUP)
 	defer signal.Stop(hangups)
 	d.addTask(func(ctx context.Context) error { return d.reloadOn(ctx, hangups) })
-	if err := awaitIdentity(ctx, cfg, d.log); err != nil || ctx.Err() != nil {
+	if err := checkKernel(cfg.Signalling.Role, kernelRelease()); err != nil {
 		return err
 	}
-	if err := d.open(); errors.Is(err, os.ErrPermission) && os.Geteuid() != 0 {
-		return fmt.Errorf("%w; run rplfwd as root", err)
-	} else if err != nil {
-		return err
+	if err := awaitIdentity(ctx, cfg, d.log); err != nil || ctx.Err() != nil {
+		return explainRefusal(err, cfg.Signalling.Role)
+	}
+	if err := d.open(); err != nil {
+		return explainRefusal(err, cfg.Signalling.Role)
 	}
 	d.log.Info("running", "role", cfg.Signalling.Role, "socket", cfg.Socket)
 	return d.runTasks(ctx)

@@ -102,7 +102,7 @@ func (d *daemon) openTables() (err error) {
 func (d *daemon) attach(dev *device) (err error) {
 	dev.xdpMode, err = d.plane.xdp.Attach(dev.Index)
 	if errors.Is(err, unix.EBUSY) || errors.Is(err, unix.EEXIST) {
-		return fmt.Errorf("another XDP program has it; if that is an rplfwd's, stop it and run rplfwd unload with its file; else run: ip link set %s xdp off", dev.Name)
+		return fmt.Errorf("another XDP program has it; if that is an rplfwd's, stop it and run rplfwd unload with its file; else stop the program's owner, or run: ip link set %s xdp off (xdpgeneric off, if ip link shows that)", dev.Name)
 	}
 	if err != nil {
 		return err

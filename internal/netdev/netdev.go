@@ -76,7 +76,7 @@ func (m *Monitor) Close() {
 }
 
 // ErrAbsent says that an interface does not exist, or no longer does.
-var ErrAbsent = errors.New("no such interface; `ip link` lists them")
+var ErrAbsent = errors.New("no such interface; plug it in, or correct port.name to one that `ip link` lists")
 
 // Find returns the device of that name.
 func (m *Monitor) Find(name string) (Device, error) {
