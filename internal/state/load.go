@@ -26,12 +26,17 @@ type Saved struct {
 	last   stamp
 
 	lastIsEmpty bool
+	pages       int
 }
 
 // A page has the place of the record of each of some slots, or 0.
 type page [pageLen]int
 
-const pageLen = 1024
+const (
+	pageLen = 1024
+	// maxPages bounds the index at 512 MiB, which is four tables with every slot in use.
+	maxPages = 4 * maxSlots / pageLen
+)
 
 // Load returns what is saved, or nil. A file that it cannot use is set aside, and the
 // error says why and where. If that fails too, the Store will write nothing.
@@ -137,8 +142,14 @@ func (s *Saved) indexRecords(at, end int) bool {
 			return false
 		}
 		pages := &s.latest[r.table]
-		for int(r.slot/pageLen) >= len(*pages) {
-			*pages = append(*pages, new(page))
+		if missing := int(r.slot/pageLen) + 1 - len(*pages); missing > 0 {
+			*pages = append(*pages, make([]*page, missing)...)
+		}
+		if (*pages)[r.slot/pageLen] == nil {
+			if s.pages++; s.pages > maxPages {
+				return false
+			}
+			(*pages)[r.slot/pageLen] = new(page)
 		}
 		place := &(*pages)[r.slot/pageLen][r.slot%pageLen]
 		if *place = at; len(r.value) == 0 {
@@ -160,9 +171,11 @@ func (s *Saved) Clock(now time.Time) (clock, age time.Duration) {
 // and valid until Close.
 func (s *Saved) Values(table uint8) iter.Seq[[]byte] {
 	return func(yield func([]byte) bool) {
-		for slot := range len(s.latest[table]) * pageLen {
-			if value := s.Value(table, uint32(slot)); value != nil && !yield(value) {
-				return
+		for i, page := range s.latest[table] {
+			for slot := 0; page != nil && slot < pageLen; slot++ {
+				if value := s.Value(table, uint32(i*pageLen+slot)); value != nil && !yield(value) {
+					return
+				}
 			}
 		}
 	}
@@ -171,7 +184,7 @@ func (s *Saved) Values(table uint8) iter.Seq[[]byte] {
 // Value returns the value at one slot, or nil.
 func (s *Saved) Value(table uint8, slot uint32) []byte {
 	pages := s.latest[table]
-	if int(slot/pageLen) >= len(pages) || pages[slot/pageLen][slot%pageLen] == 0 {
+	if int(slot/pageLen) >= len(pages) || pages[slot/pageLen] == nil || pages[slot/pageLen][slot%pageLen] == 0 {
 		return nil
 	}
 	_, r := parseRecord(s.data[pages[slot/pageLen][slot%pageLen]:])
