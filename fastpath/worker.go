@@ -31,6 +31,7 @@ type Worker struct {
 	ifindexes []int // of the UMEM's sockets
 	cpus      unix.CPUSet
 	stopped   atomic.Bool
+	mislaid   atomic.Uint64 // buffers, when it last had nothing to do
 }
 
 // Tuning fits Workers to a NIC. The zero value suits most.
@@ -116,10 +117,12 @@ func (w *Worker) Counters() *tables.Counters {
 type Losses struct {
 	Receiving uint64 // no room in a ring or the UMEM, or longer than MaxFrameLen
 	Sending   uint64 // counted as forwarded, but refused by the device
+	Buffers   uint64 // of the UMEM, neither free nor with the kernel: a bug, if not 0
 }
 
 // RingLosses returns the losses so far. Any goroutine may call it, until Close.
 func (w *Worker) RingLosses() (l Losses, err error) {
+	l.Buffers = w.mislaid.Load()
 	for _, s := range w.umem.Sockets() {
 		stats, err := s.Stats()
 		if err != nil {
@@ -155,6 +158,8 @@ func (w *Worker) Run() error {
 		idle = !backlog.work() && idle
 		w.umem.Flush()
 		if idle {
+			held := w.umem.Census().Held
+			w.mislaid.Store(uint64(max(held, -held))) // One that was freed twice counts too.
 			if err := w.umem.Wait(); err != nil {
 				return err
 			}

@@ -34,7 +34,7 @@ func (d *daemon) packetCounters() ([]control.Counter, error) {
 		if err != nil {
 			return nil, err
 		}
-		losses = append(losses, lost("receive_ring", rings.Receiving), lost("transmit_ring", rings.Sending))
+		losses = append(losses, lost("receive_ring", rings.Receiving), lost("transmit_ring", rings.Sending), lost("frame_buffers", rings.Buffers))
 		local.Add(p.fromHost.Counters())
 		losses = append(losses, p.radioCounters(&local)...)
 		rows = append(d.counterRows(control.SourceXDP, inXDP), d.counterRows(control.SourceAFXDP, inWorkers)...)

@@ -188,6 +188,7 @@ func tally(w *fastpath.Worker, counters *tables.Counters, losses *fastpath.Losse
 	ring, err := w.RingLosses()
 	losses.Receiving += ring.Receiving
 	losses.Sending += ring.Sending
+	losses.Buffers += ring.Buffers
 	return err
 }
 
