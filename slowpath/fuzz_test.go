@@ -22,9 +22,10 @@ func fuzzedMesh(t *testing.T, mode uint8) *rig {
 	router := r.router("router", root)
 	r.add("leaf", slowpath.RoleLeaf, router)
 	host := r.host("host", router)
-	if mop == 3 {
+	switch mop {
+	case 3:
 		host.cfg.Key = edwardsKey(1)
-	} else if mop == 5 {
+	case 5:
 		r.registrarOf(root)
 	}
 	for _, s := range r.stations {

@@ -82,7 +82,9 @@ func TestSoak(t *testing.T) {
 		}
 	}
 	await(s.mesh, s.router, "full of registrations", control.TopicCounters, func(all []control.Counter) bool {
-		return slices.ContainsFunc(all, func(c control.Counter) bool { return c.Source == "sent" && c.Detail == nd.StatusNeighborCacheFull.String() })
+		return slices.ContainsFunc(all, func(c control.Counter) bool {
+			return c.Source == "sent" && c.Detail == nd.StatusNeighborCacheFull.String()
+		})
 	})
 }
 
