@@ -25,7 +25,9 @@ func FuzzSend(f *testing.F) {
 func FuzzEnginesAgree(f *testing.F) {
 	need.Root(f)
 	for i, c := range cases {
-		f.Add(uint16(i), c.frame())
+		if i%4 == 0 { // The others are reached by i, and run on both engines anyway.
+			f.Add(uint16(i), c.frame())
+		}
 	}
 	f.Fuzz(func(t *testing.T, i uint16, frame []byte) {
 		const longest = 2000 // A test run takes less than a page.

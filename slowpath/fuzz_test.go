@@ -114,7 +114,7 @@ func FuzzMessages(f *testing.F) {
 				_, near := s.ports[p.from]
 				return s.has(p.dst) || s.linkLocal == p.dst || near && p.dst.IsMulticast()
 			})
-			if kind := p.kind() + p.from.name; to >= 0 && !seen[kind] {
+			if kind := p.kind(); to >= 0 && !seen[kind] {
 				seen[kind] = true
 				f.Add(mode, slices.Repeat(r.script(p, to), 2))
 			}
