@@ -86,8 +86,9 @@ func TestPortsComeAndGo(t *testing.T) {
 			m.awaitAbsent(pair[0], false)
 		}
 	})
-	if now := openFiles(t, root); now > files+2 { // Clients come and go.
-		t.Errorf("the root had %d open files, and now has %d", files, now)
+	// Clients come and go, and old sockets take a moment to close.
+	if lab.WaitFor(m.ctx, func() bool { return openFiles(t, root) <= files+2 }) != nil {
+		t.Errorf("the root had %d open files, and now has %d", files, openFiles(t, root))
 	}
 
 	group := m.join(siteGroup, host)
