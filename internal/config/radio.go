@@ -72,10 +72,17 @@ func parseEndpoint(text string) (netip.AddrPort, error) {
 func parseRadioAddress(text string) (wire.LinkAddr, error) {
 	b, err := hex.DecodeString(strings.NewReplacer(":", "", "-", "").Replace(strings.TrimPrefix(strings.ToLower(text), "0x")))
 	addr, _ := wire.LinkAddrFromSlice(b)
-	if err != nil || !radio.IsStation(addr) {
-		return addr, fmt.Errorf(`%q is neither an extended address such as "02:00:00:00:00:00:00:01" nor a short one from "00:00" to "ff:fd"`, text)
+	if err != nil || !mayBeOwn(addr) {
+		return addr, fmt.Errorf(`%q is neither an extended address such as "02:00:00:00:00:00:00:01" nor a short one from "00:01" to "7f:ff"`, text)
 	}
 	return addr, nil
+}
+
+// mayBeOwn reports whether RFC 4944 lets a port have an address: none is all zeros (§6),
+// and a short one whose first bit is set is multicast or reserved (§12).
+func mayBeOwn(addr wire.LinkAddr) bool {
+	b := addr.Padded()
+	return b != [wire.EUI64Len]byte{} && (addr.Len() == wire.EUI64Len || addr.Len() == wire.ShortAddrLen && b[0] < 0x80)
 }
 
 func (c *Config) checkRadios(d *document) {

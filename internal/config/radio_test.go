@@ -12,11 +12,11 @@ import (
 
 const (
 	bareRadio = "role = 'router'\n[[port]]\nname = 'radio'\nframing = 'zep'\n"
-	radioFile = bareRadio + "listen = '[::1]:17754'\nlink_address = '0xAB01'\n"
+	radioFile = bareRadio + "listen = '[::1]:17754'\nlink_address = '0x7B01'\n"
 )
 
 func TestRadioKeys(t *testing.T) {
-	addr, _ := wire.LinkAddrFromSlice([]byte{0xab, 1})
+	addr, _ := wire.LinkAddrFromSlice([]byte{0x7b, 1})
 	want := Radio{MTU: 1500, Config: radio.Config{
 		Listen: netip.MustParseAddrPort("[::1]:17754"), Peer: netip.MustParseAddrPort("[::1]:9"), Addr: addr,
 		PAN: 0xcafe, Channel: 11, FrameSize: 255, Reassemblies: 3, ReassemblyTimeout: time.Second,
@@ -34,6 +34,9 @@ func TestRadioMistakes(t *testing.T) {
 		bareRadio + "listen = 'localhost:1'":                "f:5: port.listen: \"localhost:1\" is not an address and port",
 		bareRadio + "listen = '[::1]:1'":                    "f:2: port.link_address: missing",
 		bareRadio + "link_address = 'ff:ff'":                "f:5: port.link_address: \"ff:ff\" is neither",
+		bareRadio + "link_address = '80:00'":                "f:5: port.link_address: \"80:00\" is neither",
+		bareRadio + "link_address = '00:00'":                "f:5: port.link_address: \"00:00\" is neither",
+		bareRadio + "link_address = '0000000000000000'":     "f:5: port.link_address: \"0000000000000000\" is neither",
 		bareRadio + "link_address = '02:00:00:00:00:01'":    "f:5: port.link_address: ",
 		radioFile + "peer = '192.0.2.1:1'":                  "f:7: port.peer: must be of the same IP version",
 		radioFile + "peer = '[::1]:17754'":                  "f:7: port.peer: is the port's own",

@@ -20,9 +20,9 @@ const (
 	repeatWindow = time.Second
 )
 
-// IsStation reports whether a can be the address of one station. Of the short ones, 0xffff
+// isStation reports whether a can be the address of one station. Of the short ones, 0xffff
 // is everyone's and 0xfffe stands for having none.
-func IsStation(a wire.LinkAddr) bool {
+func isStation(a wire.LinkAddr) bool {
 	b := a.Padded()
 	return a.Len() == wire.EUI64Len || a.Len() == wire.ShortAddrLen && (b[0] != 0xff || b[1] < 0xfe)
 }
@@ -97,7 +97,7 @@ func (m *mac) filter(h *ieee802154.Header, err error) event {
 		return otherHost
 	case h.Secured: // There is no key to check its MIC with.
 		return secured
-	case !IsStation(h.Src) || h.Src == m.cfg.Addr:
+	case !isStation(h.Src) || h.Src == m.cfg.Addr:
 		return badSource
 	}
 	return frameReceived
