@@ -278,6 +278,16 @@ func TestPeerInsideTheMeshIsRefused(t *testing.T) {
 	r.wantCount(t, start, "send_failed", 1)
 }
 
+func TestLinkLocalPeerIsNotHeard(t *testing.T) {
+	cfg := configFor(short2)
+	cfg.Peer = netip.AddrPort{}
+	r, wantsAck := record(t, cfg), datagram(t, "6198 56 2300 0200 0100 7b333a")
+	if r.receive(start, nil, wantsAck, netip.MustParseAddrPort("[fe80::1%eth1]:1")) != nil || len(r.sent) > 0 {
+		t.Errorf("it was heard, or answered at %v", r.to)
+	}
+	r.wantCount(t, start, "other_peer", 1)
+}
+
 func TestBindsOnlyItsAddress(t *testing.T) {
 	cfg := configFor(short2)
 	cfg.Listen, cfg.Peer = netip.MustParseAddrPort("127.0.0.1:0"), netip.AddrPort{}

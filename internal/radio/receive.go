@@ -41,7 +41,8 @@ func (m *mac) receive(now time.Time, buf, datagram []byte, from netip.AddrPort) 
 
 // accept does a radio's part: it filters, and acknowledges.
 func (m *mac) accept(now time.Time, datagram []byte, from netip.AddrPort) (h ieee802154.Header, payload []byte, e event) {
-	if m.cfg.Peer.IsValid() && from != m.cfg.Peer || m.isInMesh(from.Addr()) {
+	// Datagrams leave without a zone, so Linux could send one for a link-local peer on another link.
+	if m.cfg.Peer.IsValid() && from != m.cfg.Peer || from.Addr().Zone() != "" || m.isInMesh(from.Addr()) {
 		return h, nil, otherPeer
 	}
 	frame, e := m.unwrap(datagram)
