@@ -162,7 +162,8 @@ func (f *Forwarder) passOn(p *packet, c *compressed, way *tables.Way, pop bool) 
 		c.iphc.HopLimit--
 		iphcLen = c.iphc.Put(iphc[:], f.linkTo(p.instance, way), lowpan.OnLink)
 	}
-	if c.hopLimit <= 1 || p.Len()+rpiLen-c.RPI.Len+iphcLen-c.iphcAt.Len > int(port.MTU) || p.Start < maxGrowth {
+	if c.hopLimit <= 1 || p.Len()+rpiLen-c.RPI.Len+iphcLen-c.iphcAt.Len > int(port.MTU) || p.Start < maxGrowth ||
+		port.RadioAddrLen != 0 && f.outgrows(p, port) {
 		return f.expand(p)
 	}
 
@@ -180,6 +181,13 @@ func (f *Forwarder) passOn(p *packet, c *compressed, way *tables.Way, pop bool) 
 		return f.lengthen(p, way)
 	}
 	return f.frame(p, way, wire.EtherTypeLoWPAN)
+}
+
+// outgrows reports whether a compressed packet is too big for a radio, whose MTU counts
+// it expanded (RFC 4944 §4).
+func (f *Forwarder) outgrows(p *packet, port *tables.PortEntry) bool {
+	expanded := f.replica(p)
+	return lowpan.Expand(&expanded.Buffer, f.linkFor(p.instance, p.from, p.to), &f.scratch) == nil && expanded.Len() > int(port.MTU)
 }
 
 // maxGrowth is the most that passOn adds to a packet.

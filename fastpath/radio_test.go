@@ -89,3 +89,15 @@ func TestRadioPacketWaitsForItsNextHop(t *testing.T) {
 		}
 	}
 }
+
+func TestRadiosMTUCountsAPacketExpanded(t *testing.T) {
+	for size, want := range map[int]tables.Reason{1280: tables.ReasonForwarded, 1281: tables.ReasonTooBig} {
+		r := newRadioRouter(t)
+		must(t, r.w.SetNeighbor(D.Addr, tables.Neighbor{Link: radioLink("0004")}))
+		// An RPI-6LoRH and an IPHC stand for 48 bytes.
+		frame := slices.Concat(radioHeader("0002", "0004"), spell("f1 82050003 7a00 3b [D][A]"), filler(size-48))
+		if got := r.Input(radioIndex, frame).Reason; got != want {
+			t.Errorf("a packet of %d bytes ended as %v", size, got)
+		}
+	}
+}
