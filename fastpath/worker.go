@@ -52,11 +52,6 @@ type Tuning struct {
 // NewWorker opens AF_XDP sockets in the calling thread's network namespace. sink
 // runs on the worker's goroutine and must not block. It is asked to Transmit only
 // on a port whose device is not among these.
-func NewWorker(t *tables.Tables, sink Sink, queue int, ifindexes []int) (*Worker, error) {
-	return Tuning{}.NewWorker(t, sink, queue, ifindexes)
-}
-
-// NewWorker is the function NewWorker, tuned.
 func (tuning Tuning) NewWorker(t *tables.Tables, sink Sink, queue int, ifindexes []int) (*Worker, error) {
 	cpus, err := tuning.cpusFor(queue)
 	if err != nil {

@@ -79,7 +79,7 @@ func wireStation(t *testing.T, at station, c rig.Config, workerPorts int, limits
 				return err
 			}
 		}
-		r.worker, err = fastpath.NewWorker(r.tables, r.sunk, 0, ifindexes[:workerPorts])
+		r.worker, err = fastpath.Tuning{}.NewWorker(r.tables, r.sunk, 0, ifindexes[:workerPorts])
 		return err
 	}))
 	t.Cleanup(func() { must(t, r.worker.Close()) })
