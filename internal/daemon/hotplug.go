@@ -185,3 +185,13 @@ func (d *daemon) portsChanged() error {
 	}
 	return d.publishPorts()
 }
+
+// onLeaveDevice is onLeave for what also ends when a device goes.
+func (d *daemon) onLeaveDevice(dev *device, undo func() error) {
+	d.onClose(func() error {
+		if d.outlives() && dev.present() {
+			return nil
+		}
+		return undo()
+	})
+}

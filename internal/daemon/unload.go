@@ -104,11 +104,11 @@ func (d *daemon) stopAutoconfiguration(dev *device) error {
 	if err != nil {
 		return err
 	}
-	d.onLeave(restore)
+	d.onLeaveDevice(dev, restore)
 	pins, name, value := d.plane.pins, acceptRANote+strconv.Itoa(dev.Index), strings.TrimSpace(string(before))
 	if pins == nil || value == "0" { // as it is after a restart
 		return nil
 	}
-	d.onLeave(func() error { return pins.SetNote(name, "") })
+	d.onLeaveDevice(dev, func() error { return pins.SetNote(name, "") })
 	return pins.SetNote(name, value)
 }

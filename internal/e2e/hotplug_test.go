@@ -8,6 +8,8 @@ import (
 	"strings"
 	"testing"
 
+	"golang.org/x/sys/unix"
+
 	"rplfwd/internal/control"
 	"rplfwd/internal/lab"
 	"rplfwd/internal/testbed"
@@ -27,10 +29,22 @@ func (m *mesh) awaitLog(n *node, text string) {
 	}
 }
 
-func openFiles(t *testing.T, n *node) int {
-	files, err := os.ReadDir(fmt.Sprintf("/proc/%d/fd", n.Process.PID()))
+// openFiles names a node's descriptors, but for those of its control socket's clients.
+func openFiles(t *testing.T, n *node) (names []string) {
+	dir := fmt.Sprintf("/proc/%d/fd/", n.Process.PID())
+	files, err := os.ReadDir(dir)
 	must(t, err)
-	return len(files)
+	for _, file := range files {
+		name, _ := os.Readlink(dir + file.Name())
+		protocol := make([]byte, 32)
+		if size, err := unix.Getxattr(dir+file.Name(), "system.sockprotoname", protocol); err == nil {
+			name = string(protocol[:size-1])
+		}
+		if !strings.HasPrefix(name, "UNIX") {
+			names = append(names, name)
+		}
+	}
+	return names
 }
 
 func TestPortsComeAndGo(t *testing.T) {
@@ -86,9 +100,12 @@ func TestPortsComeAndGo(t *testing.T) {
 			m.awaitAbsent(pair[0], false)
 		}
 	})
-	// Clients come and go, and old sockets take a moment to close.
-	if lab.WaitFor(m.ctx, func() bool { return openFiles(t, root) <= files+2 }) != nil {
-		t.Errorf("the root had %d open files, and now has %d", files, openFiles(t, root))
+	if now := openFiles(t, root); slices.Contains(now, "/proc/sys/net/ipv6/conf/late/accept_ra (deleted)") {
+		t.Errorf("the root holds a setting of a device that has gone: %q", now)
+	}
+	// The port was made anew three times. Old sockets take a moment to close.
+	if lab.WaitFor(m.ctx, func() bool { return len(openFiles(t, root)) < len(files)+3 }) != nil {
+		t.Errorf("the root had open %q, and now has %q", files, openFiles(t, root))
 	}
 
 	group := m.join(siteGroup, host)
