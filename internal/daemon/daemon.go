@@ -77,6 +77,7 @@ func Run(ctx context.Context, cfg *config.Config, log *slog.Logger) error {
 	if err := d.open(); err != nil {
 		return explainRefusal(err, cfg.Signalling.Role)
 	}
+	d.addTask(d.announceRun)
 	d.log.Info("running", "role", cfg.Signalling.Role, "socket", cfg.Socket)
 	return d.runTasks(ctx)
 }

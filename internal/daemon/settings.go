@@ -128,6 +128,7 @@ func (d *daemon) settingRows() (rows []control.Setting) {
 func (d *daemon) reload(ctx context.Context) (changed []control.Setting, err error) {
 	d.reloading.Lock()
 	defer d.reloading.Unlock()
+	defer d.announceReload()()
 	next, err := config.Load(d.cfg.File)
 	if err == nil {
 		if keys := d.cfg.NeedsRestart(next); len(keys) > 0 {
