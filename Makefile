@@ -1,11 +1,29 @@
 GO ?= go
 GOLANGCI_LINT ?= golangci-lint
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
+GIT := git -c safe.directory='$(CURDIR)'
+# Empty outside a git checkout, also in a copy that lies within another project's.
+COMMIT = $(if $(wildcard .git),$(shell $(GIT) rev-parse HEAD)$(if $(shell $(GIT) status --porcelain),-modified))
+BUILD = CGO_ENABLED=0 $(GO) build -trimpath -buildvcs=false -ldflags '-X main.linkedCommit=$(COMMIT) $(STRIP)'
 
-.PHONY: build demo test lint generate bench fuzz soak clean
+.PHONY: build dist demo test lint generate bench fuzz soak clean
 
 build:
-	CGO_ENABLED=0 $(GO) build -o bin/rplfwd ./cmd/rplfwd
+	$(BUILD) -o bin/rplfwd ./cmd/rplfwd
+
+# Static binaries and Debian packages, in dist/. Needs dpkg-deb. The default VERSION
+# sorts by the time of the commit, and before any release.
+ARCHES ?= amd64 arm64
+MAINTAINER ?= The rplfwd authors
+SOURCE_DATE_EPOCH ?= $(if $(COMMIT),$(shell $(GIT) log -1 --no-show-signature --format=%ct),$(shell date +%s))
+VERSION ?= 0~$(shell date -u -d @$(SOURCE_DATE_EPOCH) +%Y%m%d.%H%M%S)+$(or $(shell echo $(COMMIT) | sed -E 's/^(.{12})[^-]*/\1/; s/-/./'),unknown)
+dist: STRIP = -s -w
+dist:
+	rm -rf dist
+	GOOS= GOARCH= $(BUILD) -o bin/rplfwd ./cmd/rplfwd
+	for arch in $(ARCHES); do GOOS=linux GOARCH=$$arch $(BUILD) -o dist/rplfwd-linux-$$arch ./cmd/rplfwd || exit; done
+	GO='$(GO)' VERSION='$(VERSION)' MAINTAINER='$(MAINTAINER)' SOURCE_DATE_EPOCH=$(SOURCE_DATE_EPOCH) packaging/make-debs $(ARCHES)
+	cd dist && sha256sum rplfwd* >SHA256SUMS
 
 demo: build
 	$(SUDO) bin/rplfwd demo
@@ -48,4 +66,4 @@ soak:
 		-soak-rounds $(SOAKROUNDS) -soak-time $(SOAKTIME)
 
 clean:
-	rm -rf bin
+	rm -rf bin dist
