@@ -1,5 +1,6 @@
 // Package doccheck keeps the docs true to the code. It finds the tests that a page
-// names but that do not exist, and the relative links that lead nowhere.
+// names but that do not exist, the relative links that lead nowhere, and the imports
+// that the table of the architecture forbids.
 package doccheck
 
 import (
@@ -14,12 +15,8 @@ import (
 // names of the pages, and their faults as "page:line: fault".
 func Check(project fs.FS) (pages, faults []string, err error) {
 	tests := testIndex{}
-	err = fs.WalkDir(project, ".", func(name string, entry fs.DirEntry, err error) error {
+	err = walkFiles(project, func(name string) error {
 		switch {
-		case err != nil:
-			return err
-		case entry.IsDir() && name != "." && (entry.Name() == "testdata" || entry.Name()[0] == '.'):
-			return fs.SkipDir
 		case strings.HasSuffix(name, "_test.go"):
 			return tests.add(project, name)
 		case name == "README.md" || strings.HasPrefix(name, "docs/") && path.Ext(name) == ".md":
@@ -42,6 +39,21 @@ func Check(project fs.FS) (pages, faults []string, err error) {
 		}
 	}
 	return pages, faults, nil
+}
+
+// walkFiles visits every file that is in no hidden folder and no testdata.
+func walkFiles(project fs.FS, visit func(name string) error) error {
+	return fs.WalkDir(project, ".", func(name string, entry fs.DirEntry, err error) error {
+		switch {
+		case err != nil:
+			return err
+		case !entry.IsDir():
+			return visit(name)
+		case name != "." && (entry.Name() == "testdata" || entry.Name()[0] == '.'):
+			return fs.SkipDir
+		}
+		return nil
+	})
 }
 
 var codeSpan = regexp.MustCompile("`[^`]*`")
