@@ -266,6 +266,31 @@ func TestSendsOnlyToPeersGivenOrHeard(t *testing.T) {
 	}
 }
 
+func TestSilentPeerGetsNoMoreBroadcasts(t *testing.T) {
+	cfg := configFor(short2)
+	cfg.Peer = netip.AddrPort{}
+	r := record(t, cfg)
+	hear := func(hours time.Duration, src string, peer netip.AddrPort) {
+		r.receive(start.Add(hours*time.Hour), nil, datagram(t, "4198 01 2300 ffff"+src+"7b333a"), peer)
+	}
+	wantPeers := func(hours time.Duration, to wire.LinkAddr, want ...netip.AddrPort) {
+		t.Helper()
+		r.to = nil
+		if r.send(start.Add(hours*time.Hour), append(wire.AppendRadioHeader(nil, to, short2), unhex("7b333a")...)); !slices.Equal(r.to, want) {
+			t.Errorf("after %d hours %v went to %v, not %v", hours, to, r.to, want)
+		}
+	}
+	hear(0, "0100", peerA)
+	hear(2, "0300", peerB)
+	wantPeers(3, ieee802154.Broadcast, peerA, peerB)
+	wantPeers(4, ieee802154.Broadcast, peerB)
+	wantPeers(4, long1, peerB)
+	wantPeers(6, ieee802154.Broadcast)
+	wantPeers(6, short1, peerA)
+	hear(7, "0100", peerA)
+	wantPeers(7, ieee802154.Broadcast, peerA)
+}
+
 func TestPeerInsideTheMeshIsRefused(t *testing.T) {
 	cfg := configFor(short2)
 	cfg.Peer = netip.AddrPortFrom(root.Next(), zep.Port)

@@ -28,7 +28,7 @@ func (m *mac) send(now time.Time, packet []byte) {
 	}
 	peers := []netip.AddrPort{m.cfg.Peer}
 	if !m.cfg.Peer.IsValid() {
-		peers = m.stations.peersFor(to)
+		peers = m.stations.peersFor(now, to)
 	}
 	if len(peers) == 0 {
 		m.counts[noPeer]++

@@ -8,8 +8,14 @@ import (
 	"rplfwd/internal/wire"
 )
 
-// maxStations bounds the stations that a port remembers.
-const maxStations = 256
+const (
+	// maxStations bounds the stations that a port remembers.
+	maxStations = 256
+
+	// peerLifetime is how long a silent station's peer gets broadcasts. Trickle's defaults
+	// (RFC 6550 §17) leave up to three and a half hours between two DIOs.
+	peerLifetime = 4 * time.Hour
+)
 
 // A station is a neighbour that has been heard.
 type station struct {
@@ -49,15 +55,18 @@ func (s *stations) find(addr wire.LinkAddr) *station {
 }
 
 // peersFor returns the peer that a station was heard from, and for any other address
-// every peer, once. The result is valid until the next call.
-func (s *stations) peersFor(addr wire.LinkAddr) []netip.AddrPort {
+// every peer that has been heard lately, once. So a silent neighbour can be reached for
+// as long as the slow path has a use for it. The result is valid until the next call.
+func (s *stations) peersFor(now time.Time, addr wire.LinkAddr) []netip.AddrPort {
 	s.peers = s.peers[:0]
 	if i := slices.IndexFunc(s.all, func(one station) bool { return one.addr == addr }); i >= 0 {
 		s.peers = append(s.peers, s.all[i].peer)
 		return s.peers
 	}
 	for i := range s.all {
-		s.peers = append(s.peers, s.all[i].peer)
+		if now.Sub(s.all[i].heard) < peerLifetime {
+			s.peers = append(s.peers, s.all[i].peer)
+		}
 	}
 	slices.SortFunc(s.peers, netip.AddrPort.Compare)
 	return slices.Compact(s.peers)
