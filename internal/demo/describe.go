@@ -1,124 +1,107 @@
 package demo
 
 import (
-	"errors"
+	"encoding/json"
 	"fmt"
 	"net/netip"
+	"slices"
 	"strings"
 
+	"github.com/gopacket/gopacket/layers"
+
+	"rplfwd/internal/decode"
 	"rplfwd/internal/testbed"
-	"rplfwd/internal/wire"
-	"rplfwd/internal/wire/lowpan"
 )
 
-var errUnreadable = errors.New("its headers cannot be read")
-
-// A description lists a frame's headers, outermost first.
-type description struct {
-	nameOf  func(netip.Addr) string
-	headers []string
+// A header is a layer of `rplfwd decode --json`, with the fields that the demo shows.
+type header struct {
+	Layer        string
+	Src, Dst     string
+	HopLimit     int `json:"hop_limit"`
+	Down         bool
+	SenderRank   int `json:"sender_rank"`
+	SegmentsLeft int `json:"segments_left"`
+	Addresses    []string
+	Compressed   []string `json:"headers"`
 }
 
-// describe returns one line for the headers of an Ethernet frame of the demo.
-func describe(frame []byte, nameOf func(netip.Addr) string) (string, error) {
-	if len(frame) < wire.EthernetLen {
-		return "", errUnreadable
+func decodeHeaders(frame []byte) ([]header, error) {
+	options := decode.Options{Root: testbed.RootAddr}
+	options.Contexts[0] = testbed.MeshPrefix
+	record := decode.New(options).Decode(decode.Frame{LinkType: layers.LinkTypeEthernet, Data: frame, Length: len(frame)})
+	var decoded struct {
+		Layers             []header
+		Unreadable, Detail string
 	}
-	d := description{nameOf: nameOf}
-	packet := frame[wire.EthernetLen:]
-	var err error
-	if etherType := int(frame[12])<<8 | int(frame[13]); etherType == wire.EtherTypeLoWPAN {
-		err = d.compressed(packet, &lowpan.Link{
-			Contexts: []lowpan.Context{meshContext()},
-			DstIID:   wire.ReadMAC(frame).IID(),
-			SrcIID:   wire.ReadMAC(frame[wire.MACLen:]).IID(),
-			Root:     wire.AddrFrom(testbed.RootAddr),
-		})
-	} else {
-		err = d.plain(packet)
+	if err := json.Unmarshal(record.AppendJSON(nil), &decoded); err != nil {
+		return nil, err
 	}
-	return strings.Join(d.headers, " | "), err
+	if decoded.Unreadable != "" {
+		return nil, fmt.Errorf("%s: %s", decoded.Unreadable, decoded.Detail)
+	}
+	return decoded.Layers, nil
 }
 
-func meshContext() lowpan.Context {
-	bits := testbed.MeshPrefix.Bits()
-	return lowpan.Context{Prefix: wire.AddrFrom(testbed.MeshPrefix.Addr()), Mask: wire.Mask(bits), Bits: uint8(bits), Valid: true}
+// describe returns one line for the headers of an Ethernet frame, outermost first.
+func (d *demo) describe(frame []byte) (string, error) {
+	headers, err := decodeHeaders(frame)
+	if i := slices.IndexFunc(headers, func(h header) bool { return h.Layer == "6lowpan" }); i >= 0 {
+		return strings.Join(d.compressed(headers[i].Compressed, headers[i+1:]), " | "), err
+	}
+	return strings.Join(d.plain(headers), " | "), err
 }
 
-func (d *description) add(format string, args ...any) {
-	d.headers = append(d.headers, fmt.Sprintf(format, args...))
+func (d *demo) plain(headers []header) (parts []string) {
+	for _, h := range headers {
+		switch h.Layer {
+		case "ipv6":
+			parts = append(parts, "IPv6 "+d.ends(h))
+		case "rpi":
+			parts = append(parts, "RPI "+h.rpi())
+		case "rh3":
+			parts = append(parts, fmt.Sprintf("RH3 %s left %d", d.names(h.Addresses...), h.SegmentsLeft))
+		}
+	}
+	return parts
 }
 
-func (d *description) names(addrs ...wire.Addr) string {
+// compressed describes each compressed header by what it has expanded to.
+func (d *demo) compressed(compressed []string, expanded []header) (parts []string) {
+	last := map[string]header{}
+	for _, h := range expanded {
+		last[h.Layer] = h
+	}
+	for _, name := range compressed {
+		switch outer := expanded[0]; name {
+		case "srh":
+			parts = append(parts, "SRH-6LoRH "+d.names(slices.Insert(last["rh3"].Addresses, 0, outer.Dst)...))
+		case "rpi":
+			parts = append(parts, "RPI-6LoRH "+last["rpi"].rpi())
+		case "ip_in_ip":
+			parts = append(parts, fmt.Sprintf("IP-in-IP-6LoRH from %s hl %d", d.names(outer.Src), outer.HopLimit))
+		case "iphc":
+			parts = append(parts, "IPHC "+d.ends(last["ipv6"]))
+		}
+	}
+	return parts
+}
+
+func (h header) rpi() string {
+	if h.Down {
+		return fmt.Sprint("down rank ", h.SenderRank)
+	}
+	return fmt.Sprint("up rank ", h.SenderRank)
+}
+
+func (d *demo) ends(ip header) string {
+	return fmt.Sprintf("%s→%s hl %d", d.names(ip.Src), d.names(ip.Dst), ip.HopLimit)
+}
+
+func (d *demo) names(addrs ...string) string {
 	names := make([]string, len(addrs))
-	for i, a := range addrs {
-		names[i] = d.nameOf(a.Netip())
+	for i, text := range addrs {
+		addr, _ := netip.ParseAddr(text) // The decoder has written it.
+		names[i] = d.nameOf(addr)
 	}
 	return strings.Join(names, ",")
-}
-
-func (d *description) rpi(name string, rpi wire.RPI) {
-	direction := "up"
-	if rpi.Has(wire.RPIDown) {
-		direction = "down"
-	}
-	d.add("%s %s rank %d", name, direction, rpi.SenderRank)
-}
-
-func (d *description) plain(b []byte) error {
-	packet, ok := wire.ParseIPv6(b)
-	if !ok {
-		return errUnreadable
-	}
-	d.add("IPv6 %s→%s hl %d", d.names(packet.Src()), d.names(packet.Dst()), packet.HopLimit())
-	proto, rest := packet.NextHeader(), packet.Payload()
-	for wire.IsExtension(proto) {
-		header := wire.Extension(proto, rest)
-		if header == nil {
-			return errUnreadable
-		}
-		if option := wire.LoneRPI(header); proto == wire.ProtoHopByHop && option != nil {
-			d.rpi("RPI", option.RPI())
-		} else if route := wire.RH3(header); proto == wire.ProtoRouting {
-			hops := make([]wire.Addr, route.Count())
-			for i := range hops {
-				hops[i] = route.Addr(i, len(hops), packet.Dst())
-			}
-			d.add("RH3 %s left %d", d.names(hops...), route.SegmentsLeft())
-		} else {
-			d.add("extension %d", proto)
-		}
-		proto, rest = header[0], rest[len(header):]
-	}
-	if proto == wire.ProtoIPv6 {
-		return d.plain(rest)
-	}
-	return nil
-}
-
-func (d *description) compressed(packet []byte, link *lowpan.Link) error {
-	var chain lowpan.Chain
-	var inner lowpan.IPHC
-	if err := chain.ParseFirst(packet); err != nil {
-		return err
-	}
-	if _, err := lowpan.ParseInner(&inner, packet, &chain, link, new(lowpan.Scratch)); err != nil {
-		return err
-	}
-	source, tunnel := inner.Src, lowpan.Tunnel(chain.Tunnel.In(packet))
-	if len(tunnel) > 0 {
-		source = tunnel.Encapsulator(link.Root)
-	}
-	if chain.Route.Len > 0 {
-		hops, _ := lowpan.Route(chain.Route.In(packet)).Append(make([]wire.Addr, 0, wire.MaxRouteLen), source)
-		d.add("SRH-6LoRH %s", d.names(hops...))
-	}
-	if chain.RPI.Len > 0 {
-		d.rpi("RPI-6LoRH", lowpan.ReadRPI(chain.RPI.In(packet)))
-	}
-	if len(tunnel) > 0 {
-		d.add("IP-in-IP-6LoRH from %s hl %d", d.names(source), tunnel.HopLimit())
-	}
-	d.add("IPHC %s→%s hl %d", d.names(inner.Src), d.names(inner.Dst), inner.HopLimit)
-	return nil
 }

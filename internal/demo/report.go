@@ -90,7 +90,7 @@ func (d *demo) printJourney(ctx context.Context) error {
 			if !bytes.HasSuffix(frame.Data, payload) {
 				continue
 			}
-			headers, err := describe(frame.Data, d.nameOf)
+			headers, err := d.describe(frame.Data)
 			if err != nil {
 				return fmt.Errorf("frame from %s: %w", frame.from.Name(), err)
 			}
