@@ -3,7 +3,6 @@ package main
 import (
 	"bufio"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -92,9 +91,7 @@ func (o *simOptions) run(ctx context.Context, e *env) error {
 	}
 	result := newSimResult(&o.Scenario, &report)
 	if o.json {
-		encoder := json.NewEncoder(e.stdout)
-		encoder.SetIndent("", "  ")
-		err = encoder.Encode(result)
+		err = printJSON(e.stdout, result)
 	} else {
 		err = printTables(e.stdout, result.tables())
 	}

@@ -6,8 +6,8 @@ import (
 	"slices"
 
 	"rplfwd/fastpath"
+	"rplfwd/internal/radio"
 	"rplfwd/internal/wire"
-	"rplfwd/internal/wire/lowpan"
 	"rplfwd/tables"
 )
 
@@ -15,8 +15,7 @@ import (
 // from the wire, so it trusts nothing in them.
 type matcher struct {
 	prefixes []netip.Prefix
-	scratch  lowpan.Scratch
-	mem      [fastpath.Headroom + fastpath.MaxFrameLen]byte
+	expander radio.Expander
 }
 
 // frame reports whether an Ethernet frame has one of the addresses. s gives the
@@ -33,32 +32,10 @@ func (m *matcher) frame(frame []byte, s *tables.Snapshot) bool {
 	case wire.EtherTypeIPv6:
 		return m.packet(frame[n:])
 	case wire.EtherTypeLoWPAN:
-		return m.packet(m.expand(frame, frame[n:], s))
+		to, from := wire.LinkAddrFrom6([wire.MACLen]byte(frame)), wire.LinkAddrFrom6([wire.MACLen]byte(frame[wire.MACLen:]))
+		return m.packet(m.expander.Expand(frame[n:min(len(frame), fastpath.MaxFrameLen)], to, from, s))
 	}
 	return false
-}
-
-// expand returns a frame's packet as plain IPv6, or nil.
-func (m *matcher) expand(frame, packet []byte, s *tables.Snapshot) []byte {
-	var chain lowpan.Chain
-	if chain.ParseFirst(packet) != nil {
-		return nil
-	}
-	in := &s.Instances[s.Default]
-	if chain.RPI.Len > 0 {
-		if named := s.Instance(lowpan.ReadRPI(chain.RPI.In(packet)).Instance); named != nil {
-			in = named
-		}
-	}
-	link := lowpan.Link{
-		Contexts: s.Contexts[:s.NContexts], Root: in.Root, RPIType: wire.RPISkip,
-		DstIID: wire.ReadMAC(frame).IID(), SrcIID: wire.ReadMAC(frame[wire.MACLen:]).IID(),
-	}
-	plain := wire.Buffer{Mem: m.mem[:], Start: fastpath.Headroom, End: fastpath.Headroom + copy(m.mem[fastpath.Headroom:], packet)}
-	if lowpan.Expand(&plain, &link, &m.scratch) != nil {
-		return nil
-	}
-	return plain.Bytes()
 }
 
 // packet looks at every IPv6 header and source route: also in tunnels, and in what an

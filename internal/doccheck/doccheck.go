@@ -5,6 +5,9 @@ package doccheck
 
 import (
 	"fmt"
+	"go/ast"
+	"go/parser"
+	"go/token"
 	"io/fs"
 	"path"
 	"regexp"
@@ -54,6 +57,14 @@ func walkFiles(project fs.FS, visit func(name string) error) error {
 		}
 		return nil
 	})
+}
+
+func parseGo(project fs.FS, name string, mode parser.Mode) (*ast.File, error) {
+	source, err := fs.ReadFile(project, name)
+	if err != nil {
+		return nil, err
+	}
+	return parser.ParseFile(token.NewFileSet(), name, source, mode)
 }
 
 var codeSpan = regexp.MustCompile("`[^`]*`")

@@ -3,7 +3,6 @@ package doccheck
 import (
 	"fmt"
 	"go/parser"
-	"go/token"
 	"io/fs"
 	"path"
 	"slices"
@@ -68,11 +67,7 @@ func (t importTable) check(project fs.FS) (faults []string, err error) {
 		if path.Ext(name) != ".go" || strings.HasSuffix(name, "_test.go") {
 			return nil
 		}
-		source, err := fs.ReadFile(project, name)
-		if err != nil {
-			return err
-		}
-		file, err := parser.ParseFile(token.NewFileSet(), name, source, parser.ImportsOnly)
+		file, err := parseGo(project, name, parser.ImportsOnly)
 		if err != nil {
 			return err
 		}

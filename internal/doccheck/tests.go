@@ -3,7 +3,6 @@ package doccheck
 import (
 	"go/ast"
 	"go/parser"
-	"go/token"
 	"io/fs"
 	"path"
 	"regexp"
@@ -17,11 +16,7 @@ var testName = regexp.MustCompile("^`((?:[\\w/-]+\\.)?(?:Test|Benchmark|Fuzz|Exa
 type testIndex map[string]bool
 
 func (x testIndex) add(project fs.FS, name string) error {
-	source, err := fs.ReadFile(project, name)
-	if err != nil {
-		return err
-	}
-	file, err := parser.ParseFile(token.NewFileSet(), name, source, parser.SkipObjectResolution)
+	file, err := parseGo(project, name, parser.SkipObjectResolution)
 	if err != nil {
 		return err
 	}

@@ -7,7 +7,7 @@ import (
 	"rplfwd/tables"
 )
 
-// An Expander turns copies of a radio's packets into plain IPv6, as the fast path would.
+// An Expander turns copies of 6LoWPAN packets into plain IPv6, as the fast path would.
 type Expander struct {
 	buf     wire.Buffer
 	link    lowpan.Link
