@@ -84,8 +84,8 @@ func (w *Writer) SetContext(id uint8, prefix netip.Prefix, compress bool) {
 	}
 	var c lowpan.Context
 	if isIPv6(prefix) {
-		c = lowpan.Context{Mask: wire.Mask(prefix.Bits()), Bits: uint8(prefix.Bits()), Valid: true, Compress: compress}
-		c.Prefix = wire.AddrFrom(prefix.Addr()).And(c.Mask)
+		c = lowpan.NewContext(prefix)
+		c.Compress = compress
 	}
 	d := &w.draft
 	d.Contexts[id] = c

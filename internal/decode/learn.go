@@ -62,8 +62,7 @@ func knowledgeFrom(o Options) (k knowledge) {
 
 func (k *knowledge) learnContext(id uint8, p netip.Prefix, t trust) {
 	if p.IsValid() {
-		c := lowpan.Context{Prefix: wire.AddrFrom(p.Masked().Addr()), Mask: wire.Mask(p.Bits()), Bits: uint8(p.Bits()), Valid: true}
-		k.contexts[id].learn(c, t, k.keepFirst)
+		k.contexts[id].learn(lowpan.NewContext(p), t, k.keepFirst)
 	}
 }
 

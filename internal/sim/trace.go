@@ -71,9 +71,8 @@ func (n *network) describe(frame []byte) string {
 	}
 	const headroom = 2048
 	buf := wire.Buffer{Mem: append(make([]byte, headroom), packet...), Start: headroom, End: headroom + len(packet)}
-	context := lowpan.Context{Prefix: wire.AddrFrom(meshPrefix.Addr()), Mask: wire.Mask(meshPrefix.Bits()), Bits: uint8(meshPrefix.Bits()), Valid: true}
 	link := lowpan.Link{
-		Contexts: []lowpan.Context{context}, SrcIID: sourceMAC(frame).IID(), DstIID: wire.ReadMAC(frame).IID(),
+		Contexts: []lowpan.Context{lowpan.NewContext(meshPrefix)}, SrcIID: sourceMAC(frame).IID(), DstIID: wire.ReadMAC(frame).IID(),
 		Root: wire.AddrFrom(rootAddr), RPIType: 0x23,
 	}
 	var chain lowpan.Chain

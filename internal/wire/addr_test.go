@@ -97,7 +97,7 @@ func TestInterfaceIdentifiers(t *testing.T) {
 // RFC 2464 §7.
 func TestMulticastMAC(t *testing.T) {
 	group := addr("ff02::1:ff9a:bcde")
-	if got := MulticastLinkAddr(group.Netip()); got.String() != "33:33:ff:9a:bc:de" {
+	if got := MulticastMAC(group).LinkAddr(); got.String() != "33:33:ff:9a:bc:de" {
 		t.Errorf("got %v", got)
 	}
 	if !MulticastMAC(group).IsGroup() || ReadMAC(hex("fe ff ff ff ff ff")).IsGroup() {

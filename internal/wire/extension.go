@@ -42,10 +42,9 @@ const moreFragments = 1
 // A Fragment is a Fragment header (RFC 8200 §4.5).
 type Fragment []byte
 
-func (f Fragment) NextHeader() uint8 { return f[0] }
-func (f Fragment) Offset() int       { return int(binary.BigEndian.Uint16(f[2:]) &^ 7) }
-func (f Fragment) More() bool        { return f[3]&moreFragments != 0 }
-func (f Fragment) ID() uint32        { return binary.BigEndian.Uint32(f[4:]) }
+func (f Fragment) Offset() int { return int(binary.BigEndian.Uint16(f[2:]) &^ 7) }
+func (f Fragment) More() bool  { return f[3]&moreFragments != 0 }
+func (f Fragment) ID() uint32  { return binary.BigEndian.Uint32(f[4:]) }
 
 // Set writes the whole header. offset is in bytes, and a multiple of 8.
 func (f Fragment) Set(nextHeader uint8, offset int, more bool, id uint32) {

@@ -87,6 +87,3 @@ func WithIID(prefix netip.Prefix, a LinkAddr) netip.Addr {
 
 // LinkLocal returns the link-local address formed from a link address.
 func LinkLocal(a LinkAddr) netip.Addr { return Addr{LinkLocalHi, a.IID()}.Netip() }
-
-// MulticastLinkAddr returns the MAC address of a group (RFC 2464 §7).
-func MulticastLinkAddr(group netip.Addr) LinkAddr { return MulticastMAC(AddrFrom(group)).LinkAddr() }

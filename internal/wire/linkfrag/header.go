@@ -130,37 +130,6 @@ func (f *Fragment) valid() bool {
 	return 0 <= f.Offset && f.Offset < f.Size && f.Size <= MaxSize && f.Offset%unit == 0
 }
 
-// Append appends the headers that h has.
-func (h *Headers) Append(b []byte) ([]byte, error) {
-	if h.HasMesh && (!h.Mesh.Originator.IsRadio() || !h.Mesh.Final.IsRadio()) || h.HasFragment && !h.Fragment.valid() {
-		return b, ErrMalformed
-	}
-	if h.HasMesh {
-		b = h.Mesh.append(b)
-	}
-	if h.HasBroadcast {
-		b = append(b, dispatchBroadcast, h.Broadcast)
-	}
-	if h.HasFragment {
-		b = h.Fragment.append(b)
-	}
-	return b, nil
-}
-
-func (m *Mesh) append(b []byte) []byte {
-	first := dispatchMesh | min(m.HopsLeft, deepHops)
-	if m.Originator.Len() == wire.ShortAddrLen {
-		first |= shortOriginator
-	}
-	if m.Final.Len() == wire.ShortAddrLen {
-		first |= shortFinal
-	}
-	if b = append(b, first); m.HopsLeft >= deepHops {
-		b = append(b, m.HopsLeft)
-	}
-	return m.Final.Append(m.Originator.Append(b))
-}
-
 func (f *Fragment) append(b []byte) []byte {
 	if f.Offset == 0 {
 		return append(b, dispatchFirst|byte(f.Size>>8), byte(f.Size), byte(f.Tag>>8), byte(f.Tag))

@@ -17,11 +17,6 @@ const (
 	etxLen        = 2
 )
 
-// ETXContainer returns a container with one additive ETX metric, in 128ths.
-func ETXContainer(etx uint16) MetricContainer {
-	return be.AppendUint16([]byte{metricTypeETX, 0, 0, etxLen}, etx)
-}
-
 // ETX returns the first aggregated ETX metric, in 128ths, if there is one.
 func (c MetricContainer) ETX() (etx uint16, ok bool) {
 	for len(c) >= metricHeaderLen {

@@ -74,7 +74,7 @@ var vectors = []codectest.Vector{
 
 	exact("DIO", asDIO, &DIO{
 		Instance: 30, Version: 240, Rank: 0x0180, Grounded: true, MOP: MOPNonStoringMulticast, Preference: 3, DTSN: 241, DODAGID: root,
-		Metrics: []MetricContainer{ETXContainer(457)},
+		Metrics: []MetricContainer{{7, 0, 0, 2, 457 >> 8, 457 & 0xff}},
 		Routes: []RouteInfo{
 			{Prefix: prefix("2001:db8:8000::/33"), Preference: 1, Lifetime: 60},
 			{Prefix: prefix("::/0"), Preference: -1, Lifetime: 0xffffffff},
