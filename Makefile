@@ -13,10 +13,10 @@ build:
 
 # Static binaries and Debian packages, in dist/. Needs dpkg-deb. The default VERSION
 # sorts by the time of the commit, and before any release.
-ARCHES ?= amd64 arm64
-MAINTAINER ?= The rplfwd authors
+ARCHES = amd64 arm64
+MAINTAINER = The rplfwd authors
 SOURCE_DATE_EPOCH ?= $(if $(COMMIT),$(shell $(GIT) log -1 --no-show-signature --format=%ct),$(shell date +%s))
-VERSION ?= 0~$(shell date -u -d @$(SOURCE_DATE_EPOCH) +%Y%m%d.%H%M%S)+$(or $(shell echo $(COMMIT) | sed -E 's/^(.{12})[^-]*/\1/; s/-/./'),unknown)
+VERSION = 0~$(shell date -u -d @$(SOURCE_DATE_EPOCH) +%Y%m%d.%H%M%S)+$(or $(shell echo $(COMMIT) | sed -E 's/^(.{12})[^-]*/\1/; s/-/./'),unknown)
 dist: STRIP = -s -w
 dist:
 	rm -rf dist
