@@ -145,7 +145,7 @@ func TestDashboardShowsWhatARootServes(t *testing.T) {
 	_, root, router, _ := s.line()
 	root.Keys = fmt.Sprintf("metrics = %q", metricsAddr)
 	root.Tables = "[[port]]\nname = 'radio'\nframing = 'zep'\nlisten = '[::1]:17754'\nlink_address = '00:01'"
-	must(t, s.Net.Start(s.ctx))
+	must(t, s.Start(s.ctx))
 	var all served
 	must(t, lab.WaitFor(s.ctx, func() bool {
 		must(t, sendBadDIO(router, "up")) // Its series appears with the first.

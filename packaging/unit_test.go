@@ -88,7 +88,7 @@ func TestTheUnitsCapabilitiesSuffice(t *testing.T) {
 	t.Parallel()
 	s := newService(t, unitCapabilities(t))
 	outside, root, router, host := s.line()
-	must(t, s.Net.Start(s.ctx))
+	must(t, s.Start(s.ctx))
 	// CAP_NET_ADMIN, CAP_NET_RAW and CAP_IPC_LOCK are 12 to 14; CAP_PERFMON and CAP_BPF are 38 and 39.
 	contains(t, read(t, fmt.Sprintf("/proc/%d/status", root.Process.PID())), "CapEff:\t000000c000007000\n", "NoNewPrivs:\t1\n")
 	for _, engine := range []string{"afxdp", "xdp"} {

@@ -40,6 +40,7 @@ func init() { commands = append(commands, manCommand) }
 func manCommand(e *env) *cobra.Command {
 	return &cobra.Command{
 		Use: "man", Short: "Print the manual page, for a package", Hidden: true, Args: cobra.NoArgs,
+		Example: "  rplfwd man | man -l -",
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			var page strings.Builder
 			fmt.Fprintf(&page, manHead, cmd.Root().Short)

@@ -21,7 +21,8 @@ func versionCommand(e *env) *cobra.Command {
 		Short: "Print the commit that this program was built from",
 		Long: "Print the commit that this program was built from, with -modified if the checkout had\n" +
 			"other changes. It is unknown if the build had no git checkout, or was told -buildvcs=false.",
-		Args: cobra.NoArgs, ValidArgsFunction: cobra.NoFileCompletions,
+		Example: "  rplfwd version",
+		Args:    cobra.NoArgs, ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: func(*cobra.Command, []string) error {
 			commit := cmp.Or(linkedCommit, stampedCommit(), "unknown")
 			_, err := fmt.Fprintf(e.stdout, "rplfwd commit %s, %s %s/%s\n", commit, runtime.Version(), runtime.GOOS, runtime.GOARCH)

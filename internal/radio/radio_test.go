@@ -270,13 +270,13 @@ func TestSilentPeerGetsNoMoreBroadcasts(t *testing.T) {
 	cfg := configFor(short2)
 	cfg.Peer = netip.AddrPort{}
 	r := record(t, cfg)
-	hear := func(hours time.Duration, src string, peer netip.AddrPort) {
-		r.receive(start.Add(hours*time.Hour), nil, datagram(t, "4198 01 2300 ffff"+src+"7b333a"), peer)
+	hear := func(hours int, src string, peer netip.AddrPort) {
+		r.receive(start.Add(time.Duration(hours)*time.Hour), nil, datagram(t, "4198 01 2300 ffff"+src+"7b333a"), peer)
 	}
-	wantPeers := func(hours time.Duration, to wire.LinkAddr, want ...netip.AddrPort) {
+	wantPeers := func(hours int, to wire.LinkAddr, want ...netip.AddrPort) {
 		t.Helper()
 		r.to = nil
-		if r.send(start.Add(hours*time.Hour), append(wire.AppendRadioHeader(nil, to, short2), unhex("7b333a")...)); !slices.Equal(r.to, want) {
+		if r.send(start.Add(time.Duration(hours)*time.Hour), append(wire.AppendRadioHeader(nil, to, short2), unhex("7b333a")...)); !slices.Equal(r.to, want) {
 			t.Errorf("after %d hours %v went to %v, not %v", hours, to, r.to, want)
 		}
 	}
