@@ -27,6 +27,7 @@ func (e *Engine) receiveDAO(m *envelope, dao *rpl.DAO) verdict {
 		return malformed
 	}
 
+	d.prefetch(m, dao)
 	r := &reply{d: d, to: m.sender(), dao: dao, storing: storing, awaited: 1}
 	for _, g := range dao.Groups {
 		if len(g.Transits) == 0 { // as some stacks send it

@@ -19,22 +19,23 @@ type Registry struct {
 	limit        int
 	removalDelay time.Duration
 	entries      slab.Table[[16]byte, entry]
+	reporters    reporters
 	longROVRs    map[slab.ID]nd.ROVR      // those of more than 64 bits
-	others       map[slab.ID][]netip.Addr // a shared entry's earlier reporters
+	others       map[slab.ID][]netip.Addr // who reported the same TID before the last
 	expiry       *timer.Expiry
 }
 
 // maxOthers bounds the reporters that are remembered beside the last.
 const maxOthers = 7
 
+// With its key, an entry is half a cache line.
 type entry struct {
 	rovr      [nd.ROVRUnit]byte
-	reporter  [16]byte
+	reporter  slab.ID
 	tid       uint8
 	legacy    bool // made by a DAR of RFC 6775, which has no TID
 	validated bool
 	released  bool // in the DELAY state
-	shared    bool // more than one router has reported this TID
 }
 
 // An Entry describes a registered address.
@@ -80,8 +81,8 @@ func (r *Registry) Register(req *nd.DAR, reporter netip.Addr) (status nd.Status,
 		return nd.StatusValidationRequested, movedFrom
 	}
 
-	otherReporter := e.reporter != reporter.As16()
-	parallel := hasTIDs && req.TID == e.tid && !e.released && (otherReporter || e.shared)
+	otherReporter := !r.reporters.is(e.reporter, reporter)
+	parallel := hasTIDs && req.TID == e.tid && !e.released && (otherReporter || r.isShared(id))
 	if req.Lifetime == 0 {
 		// A leaf that leaves one of its routers does so with the TID by which it
 		// stays at the others (RFC 9010 §9.2.1).
@@ -93,9 +94,9 @@ func (r *Registry) Register(req *nd.DAR, reporter netip.Addr) (status nd.Status,
 		return nd.StatusSuccess, movedFrom
 	}
 	if hasTIDs && otherReporter && !parallel && !e.released {
-		movedFrom = netip.AddrFrom16(e.reporter)
+		movedFrom = r.reporters.addr(e.reporter)
 	}
-	if e.shared = parallel; parallel {
+	if parallel {
 		r.share(id, req, reporter)
 	} else {
 		delete(r.others, id)
@@ -104,10 +105,13 @@ func (r *Registry) Register(req *nd.DAR, reporter netip.Addr) (status nd.Status,
 	return nd.StatusSuccess, movedFrom
 }
 
+// isShared reports whether more than one router has reported an entry's TID.
+func (r *Registry) isShared(id slab.ID) bool { return len(r.others[id]) > 0 }
+
 // share is renew for one more router. The leaf may have asked each for another
 // lifetime (RFC 9010 §9.2.1), and owns the address for the longest.
 func (r *Registry) share(id slab.ID, req *nd.DAR, reporter netip.Addr) {
-	others := append(r.others[id], netip.AddrFrom16(r.entries.Value(id).reporter))
+	others := append(r.others[id], r.reporters.addr(r.entries.Value(id).reporter))
 	others = slices.DeleteFunc(others, func(other netip.Addr) bool { return other == reporter })
 	r.others[id] = others[max(len(others)-maxOthers, 0):]
 	left := r.expiry.Left(id)
@@ -123,7 +127,7 @@ func (r *Registry) create(req *nd.DAR, reporter netip.Addr) nd.Status {
 	case r.Len() >= r.limit:
 		return nd.StatusRegistrySaturated
 	}
-	id := r.entries.Insert(req.Address.As16(), entry{})
+	id := r.entries.Insert(req.Address.As16(), entry{reporter: r.reporters.acquire(reporter)})
 	if req.ROVR.Units() == 1 {
 		req.ROVR.Append(r.entries.Value(id).rovr[:0])
 	} else {
@@ -135,7 +139,11 @@ func (r *Registry) create(req *nd.DAR, reporter netip.Addr) nd.Status {
 
 func (r *Registry) renew(id slab.ID, req *nd.DAR, reporter netip.Addr) {
 	e := r.entries.Value(id)
-	e.reporter, e.tid, e.legacy, e.validated, e.released = reporter.As16(), req.TID, req.Legacy, req.Validated, false
+	if !r.reporters.is(e.reporter, reporter) {
+		r.reporters.release(e.reporter)
+		e.reporter = r.reporters.acquire(reporter)
+	}
+	e.tid, e.legacy, e.validated, e.released = req.TID, req.Legacy, req.Validated, false
 	r.expiry.Set(id, time.Duration(req.Lifetime)*time.Minute)
 	r.entries.Changed.Add(id)
 }
@@ -147,6 +155,14 @@ func (r *Registry) Lookup(addr netip.Addr) (Entry, bool) {
 		return Entry{}, false
 	}
 	return r.describe(id), true
+}
+
+// Prefetch names to p what a request for addr will read.
+func (r *Registry) Prefetch(p *slab.Prefetcher, addr, reporter netip.Addr) {
+	if id := r.entries.Prefetch(p, addr.As16()); id != 0 {
+		r.expiry.Prefetch(p, id)
+	}
+	r.reporters.Prefetch(p, reporter.As16())
 }
 
 // Remove forgets an address at once.
@@ -171,7 +187,7 @@ func (r *Registry) describe(id slab.ID) Entry {
 	e := r.entries.Value(id)
 	return Entry{
 		Address: netip.AddrFrom16(r.entries.Key(id)), ROVR: r.rovr(id), TID: e.tid, Legacy: e.legacy,
-		Reporter: netip.AddrFrom16(e.reporter), Validated: e.validated, Released: e.released, Shared: e.shared,
+		Reporter: r.reporters.addr(e.reporter), Validated: e.validated, Released: e.released, Shared: r.isShared(id),
 		Others: slices.Clone(r.others[id]), Lifetime: r.expiry.Left(id),
 	}
 }
@@ -187,5 +203,6 @@ func (r *Registry) delete(id slab.ID) {
 	r.expiry.Clear(id)
 	delete(r.longROVRs, id)
 	delete(r.others, id)
+	r.reporters.release(r.entries.Value(id).reporter)
 	r.entries.Delete(id)
 }

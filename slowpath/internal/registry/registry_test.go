@@ -60,3 +60,27 @@ func TestRegister(t *testing.T) {
 		}
 	}
 }
+
+func TestAReporterLastsAsLongAsItsEntries(t *testing.T) {
+	var clock timer.Clock
+	r := New(&clock, 2, time.Second)
+	first, second := request(1, 1, 5, 1), request(2, 1, 5, 2)
+	second.Address = addr.Next()
+	check := func(dar *nd.DAR, want netip.Addr, reporters int) {
+		t.Helper()
+		if e, _ := r.Lookup(dar.Address); e.Reporter != want || r.reporters.Len() != reporters {
+			t.Fatalf("%v is reported by %v, one of %d; want %v and %d", dar.Address, e.Reporter, r.reporters.Len(), want, reporters)
+		}
+	}
+	r.Register(&first, a)
+	r.Register(&second, a)
+	check(&second, a, 1)
+	first.TID++
+	r.Register(&first, b)
+	check(&first, b, 2)
+	check(&second, a, 2)
+	clock.Advance(time.Minute)
+	check(&second, a, 1)
+	r.Remove(second.Address)
+	check(&second, nowhere, 0)
+}

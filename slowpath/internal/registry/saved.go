@@ -41,8 +41,7 @@ func (r *Registry) Restore(saved *Entry) bool {
 		return false
 	}
 	id := r.entries.Find(key)
-	e := r.entries.Value(id)
-	if e.released, e.shared = saved.Released, saved.Shared; len(saved.Others) > 0 {
+	if r.entries.Value(id).released = saved.Released; len(saved.Others) > 0 {
 		r.others[id] = saved.Others
 	}
 	r.expiry.Set(id, saved.Lifetime)

@@ -110,6 +110,7 @@ type key struct {
 func keyOf(p netip.Prefix) key     { return key{p.Addr().As16(), uint8(p.Bits())} }
 func (k key) prefix() netip.Prefix { return netip.PrefixFrom(netip.AddrFrom16(k.addr), int(k.bits)) }
 
+// With its key, a route is half a cache line.
 type route struct {
 	via      slab.ID
 	origin   uint32 // a digest of the ROVR, which is odd; or 0 for none, or guessed
@@ -154,6 +155,14 @@ func originOf(rovr nd.ROVR) uint32 {
 // owner counts on its own.
 func (e *route) sameOrigin(rovr nd.ROVR) bool {
 	return !e.hasROVR() || !rovr.IsValid() || e.origin == originOf(rovr)
+}
+
+// Prefetch names to p what an Advert for target will read.
+func (r *RIB) Prefetch(p *slab.Prefetcher, target netip.Prefix, via Via) {
+	if id := r.routes.Prefetch(p, keyOf(target)); id != 0 {
+		r.expiry.Prefetch(p, id)
+	}
+	r.hops.Prefetch(p, via)
 }
 
 // Stale reports whether a newer Path Sequence than a's is known.

@@ -2,10 +2,24 @@ package slab
 
 import "math/bits"
 
+// A bitmap is a set of ids.
+type bitmap []uint64
+
+func (b bitmap) has(id ID) bool { return int(id/64) < len(b) && b[id/64]&(1<<(id%64)) != 0 }
+
+func (b *bitmap) add(id ID) {
+	for int(id/64) >= len(*b) {
+		*b = append(*b, 0)
+	}
+	(*b)[id/64] |= 1 << (id % 64)
+}
+
+func (b bitmap) remove(id ID) { b[id/64] &^= 1 << (id % 64) }
+
 // Marks is the set of a Table's ids whose entries have changed since they were saved.
 // The zero value is empty.
 type Marks struct {
-	words []uint64
+	words bitmap
 	count int
 	next  int // the word where Take goes on, so that every id has its turn
 	last  ID
@@ -13,11 +27,8 @@ type Marks struct {
 
 // Add marks an id. It ignores 0.
 func (m *Marks) Add(id ID) {
-	for int(id/64) >= len(m.words) {
-		m.words = append(m.words, 0)
-	}
-	if word, bit := &m.words[id/64], uint64(1)<<(id%64); id != 0 && *word&bit == 0 {
-		*word |= bit
+	if id != 0 && !m.words.has(id) {
+		m.words.add(id)
 		m.count++
 		m.last = max(m.last, id)
 	}
@@ -51,9 +62,3 @@ func (m *Marks) Clear() {
 	clear(m.words)
 	m.count = 0
 }
-
-// Has reports whether an id names an entry.
-func (t *Table[K, V]) Has(id ID) bool { return id <= t.last && t.entries.At(id).used }
-
-// Touch marks the entry of a key, if there is one.
-func (t *Table[K, V]) Touch(key K) { t.Changed.Add(t.Find(key)) }
