@@ -154,10 +154,7 @@ func routerAddress(dio *rpl.DIO) netip.Addr {
 
 // hearAtRoot lets a root that has lost its state catch up with its DODAG.
 func (d *dodag) hearAtRoot(dio *rpl.DIO) {
-	if dio.Version != d.version && !lollipop.Older(dio.Version, d.version) {
-		d.version = lollipop.Next(dio.Version)
-		d.trickle.Inconsistent()
-	}
+	d.hearVersion(dio)
 	// A node that has joined and sends no DAO believes that the root has its route.
 	// One that never sends any must not keep the whole DODAG busy.
 	const maxRecalls = 3

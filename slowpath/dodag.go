@@ -36,6 +36,8 @@ type dodag struct {
 
 	upward
 	downward
+	succession
+	departures
 
 	rib         *rib.RIB // nil unless member
 	groups      slab.Table[netip.Prefix, *group]
@@ -135,7 +137,7 @@ func (e *Engine) dodagAt(addr netip.Addr) *dodag {
 func (e *Engine) startDODAG(cfg *Instance) error {
 	d := &dodag{
 		e: e, cfg: cfg, rank: rpl.InfiniteRank, dtsn: lollipop.Initial, dcoSequence: lollipop.Initial,
-		children: map[rib.Via]*watch{},
+		children: map[rib.Via]*watch{}, departures: departures{departed: map[netip.Addr]time.Duration{}},
 	}
 	d.trickle = trickle.New(&e.clock, e.rand, d.multicastDIO)
 	d.initDownward()

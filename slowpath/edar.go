@@ -115,14 +115,18 @@ func (e *Engine) takeVerdict(dac *nd.DAC) (found bool) {
 	if e.takeSubscriptionVerdict(dac) {
 		return true
 	}
+	dropped := false // a route, whose node may have a binding too
 	if e.cfg.Role == RoleRoot {
 		for _, d := range e.dodags {
 			found = d.relayVerdict(dac) || found
+			if dac.Status == nd.StatusMoved && e.registry == nil && (d.dropMovedNode(dac) || d.dropMovedMember(dac)) {
+				dropped = true
+			}
 		}
 	}
 	b := e.binding(bindingKey{addr: dac.Address})
 	if found || b == nil || b.earo.ROVR != dac.ROVR || !supersedes(dac, b.earo.TID) {
-		return found
+		return found || dropped
 	}
 	e.reject(b, dac.Status)
 	return true

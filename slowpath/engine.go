@@ -19,6 +19,8 @@
 //     DAOs. All end in group.go, which merge.go advertises.
 //   - Lost state (RFC 9685 §7.3, §10): refresh.go, uptime.go.
 //   - Kept state: save.go, restore.go, inherit.go.
+//   - Many roots: targets.go says what one reaches, moved.go follows a node to another
+//     DODAG, and standby.go takes the place of a root.
 package slowpath
 
 import (
@@ -69,6 +71,8 @@ type Engine struct {
 	placing    timer.Timer // of those that found no room
 	listeners  listeners
 	protected  map[netip.Addr]nd.ROVR
+
+	watchTargets func(target netip.Prefix, isRouter bool)
 
 	registry      *registry.Registry    // nil unless this node is the 6LBR
 	subscribers   *registry.Subscribers // likewise
@@ -172,6 +176,7 @@ func (e *Engine) SetPortUp(index int, up bool) {
 		return
 	}
 	p.up = up
+	e.targetChanged(netip.Prefix{}, false)
 	for _, d := range e.dodags {
 		d.portChanged(p)
 	}

@@ -261,6 +261,9 @@ func (g *group) delete() {
 // (RFC 9010 §10). Those of a realm stay within the DODAG (RFC 9685 §11).
 func (g *group) report() {
 	e, addr := g.d.e, g.target.Addr()
+	if g.kind == nd.KindAnycast {
+		e.targetChanged(g.target, false)
+	}
 	wanted := g.vocal > 0 && pick(g.kind == nd.KindMulticast,
 		wire.AddrFrom(addr).Reaches(wire.ScopeAdmin), g.members[tables.Member{ToHost: true}] == 0)
 	if wanted == g.reported {

@@ -89,6 +89,9 @@ func (e *Engine) lookUpNeighbor(addr netip.Addr) (tables.Neighbor, bool) {
 
 func (e *Engine) publishNeighbor(addr netip.Addr) error {
 	n, known := e.lookUpNeighbor(addr)
+	if !known || n.Leaf {
+		e.targetChanged(hostPrefix(addr), false)
+	}
 	if !known {
 		e.w.DeleteNeighbor(addr)
 		return nil

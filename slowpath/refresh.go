@@ -80,6 +80,11 @@ func (e *Engine) receiveRefreshRequest(r *router, tid uint8) {
 		return
 	}
 	r.series = series{tid, now + timers.RefreshPeriod}
+	for _, other := range e.routers { // A router that is new may have come in place of another.
+		if e.cfg.Role == RoleHost && !r.chosen && other.chosen && other.link.Port == r.link.Port {
+			other.probe()
+		}
+	}
 	if tid >= first && r.chosen && now-r.chosenAt <= time.Duration(tid-first)*timers.RefreshInterval {
 		return // The node came after the restart, and has lost nothing.
 	}

@@ -54,6 +54,10 @@ func (e *Engine) register(dar *nd.DAR, router netip.Addr) nd.Status {
 	status, movedFrom := e.registry.Register(dar, router)
 	if addr := dar.Address; movedFrom.IsValid() {
 		e.postpone(func() {
+			e.tellOldRoot(movedFrom, func() (netip.Addr, *nd.DAC) {
+				entry, ok := e.registry.Lookup(addr)
+				return entry.Reporter, pick(ok, verdictOn(&entry, nd.StatusMoved), nil)
+			})
 			if entry, ok := e.registry.Lookup(addr); ok && entry.Reporter != movedFrom && !entry.Shared {
 				e.sendDAC(movedFrom, verdictOn(&entry, nd.StatusMoved))
 			}
@@ -80,7 +84,10 @@ func (e *Engine) registerSubscription(dar *nd.DAR, router netip.Addr) nd.Status 
 	status, movedFrom := e.subscribers.Subscribe(dar, router)
 	if dac := dar.Reply(nd.StatusMoved); movedFrom.IsValid() {
 		dac.Lifetime = 0
-		e.postpone(func() { e.sendDAC(movedFrom, &dac) })
+		e.postpone(func() {
+			e.tellOldRoot(movedFrom, func() (netip.Addr, *nd.DAC) { return router, &dac })
+			e.sendDAC(movedFrom, &dac)
+		})
 	}
 	return status
 }

@@ -42,6 +42,7 @@ func (d *dodag) ChildChanged(child rib.Via, present bool) {
 
 func (d *dodag) RouteChanged(target netip.Prefix, sequence uint8, present bool) {
 	prefix := d.prefix()
+	d.e.targetChanged(target, false)
 	switch {
 	case !d.isRoot() && !present:
 		d.relay(rpl.Target{Prefix: target}, rpl.Transit{PathSequence: sequence, PathLifetime: rpl.NoPath})

@@ -128,7 +128,9 @@ func (r *RIB) switchTo(target netip.Prefix, old route, via *hop, kind Kind) (err
 	if kind == Node {
 		r.setParent(last, via)
 	}
-	r.unlinkNode(target, old, kind)
+	if r.unlinkNode(target, old, kind); old.via != 0 {
+		r.owner.TransitChanged(target)
+	}
 	return nil
 }
 
@@ -194,21 +196,28 @@ func (g *graph) trace(h *hop, hops []netip.Addr) ([]netip.Addr, bool) {
 
 // setPaths descends from h, whose path is broken if first is zero. It stops where
 // a path was broken already, and so goes round a loop at most once.
-func (g *graph) setPaths(h *hop, hops []netip.Addr, first tables.Link) {
+func (r *RIB) setPaths(h *hop, hops []netip.Addr, first tables.Link) {
 	if !first.Addr.IsValid() && !h.first.Addr.IsValid() {
 		return
 	}
-	g.setPath(h, hops, first)
+	r.setPath(h, hops, first)
 	for child := h.firstChild; child != nil; child = child.nextSibling {
 		if h.depth == 0 || h.depth == tables.MaxHops {
-			g.setPaths(child, nil, tables.Link{})
+			r.setPaths(child, nil, tables.Link{})
 		} else {
-			g.setPaths(child, append(hops, child.Addr), first)
+			r.setPaths(child, append(hops, child.Addr), first)
 		}
 	}
 }
 
-func (g *graph) setPath(h *hop, hops []netip.Addr, first tables.Link) {
+func (r *RIB) setPath(h *hop, hops []netip.Addr, first tables.Link) {
+	old := h.first
+	if r.storePath(h, hops, first); old.Addr.IsValid() != h.first.Addr.IsValid() || old.Port != h.first.Port {
+		r.owner.PathChanged(h.Via)
+	}
+}
+
+func (g *graph) storePath(h *hop, hops []netip.Addr, first tables.Link) {
 	if first.Addr.IsValid() && g.w.SetPath(h.path, tables.Path{Instance: g.instance, Hops: hops, Link: first}) == nil {
 		h.first, h.depth = first, len(hops)
 		return

@@ -76,7 +76,8 @@ type Route struct {
 	HasROVR   bool
 	Proxied   bool
 	Reachable bool
-	Depth     int // of its source route
+	Depth     int         // of its source route
+	First     tables.Link // where its path leaves; zero if that is broken, or for this node's own leaf
 }
 
 // An Owner is told of changes. Its methods must not change the RIB.
@@ -88,6 +89,10 @@ type Owner interface {
 	ChildChanged(child Via, present bool)
 	// RouteChanged says that a target has come or gone.
 	RouteChanged(target netip.Prefix, sequence uint8, present bool)
+	// TransitChanged says that a target is about to go by another Via.
+	TransitChanged(target netip.Prefix)
+	// PathChanged says that the path to a hop has broken, become whole, or moved to another port.
+	PathChanged(via Via)
 }
 
 // A RIB is the routes of one instance.
@@ -391,7 +396,7 @@ func (r *RIB) describe(id slab.ID) Route {
 	}
 	return Route{
 		Target: target, Via: via.Via, Kind: e.kind, Sequence: e.sequence, Lifetime: r.expiry.Left(id), Proof: e.proof,
-		HasROVR: e.hasROVR(), Proxied: e.proxied, Reachable: r.isSelf(last) || last.first.Addr.IsValid(), Depth: last.depth,
+		HasROVR: e.hasROVR(), Proxied: e.proxied, Reachable: r.isSelf(last) || last.first.Addr.IsValid(), Depth: last.depth, First: last.first,
 	}
 }
 

@@ -26,6 +26,8 @@ type owner struct{ targets int }
 
 func (*owner) FirstHop(addr netip.Addr) (tables.Link, bool) { return linkOf(addr), true }
 func (*owner) ChildChanged(Via, bool)                       {}
+func (*owner) TransitChanged(netip.Prefix)                  {}
+func (*owner) PathChanged(Via)                              {}
 
 func (o *owner) RouteChanged(_ netip.Prefix, _ uint8, present bool) {
 	o.targets += map[bool]int{true: 1, false: -1}[present]
