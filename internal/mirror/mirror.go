@@ -11,7 +11,6 @@ import (
 	"syscall"
 
 	"github.com/vishvananda/netlink"
-	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
 	"rplfwd/internal/netdev"
@@ -57,7 +56,8 @@ func Open(ports []tables.Port, tun int) (*Source, error) {
 	s := &Source{handle: handle, tun: tun, routeChanges: netdev.NewSignal(), neighborChanges: netdev.NewSignal()}
 	s.ports.Store(new(slices.Clone(ports)))
 	err = errors.Join(
-		s.routeChanges.Subscribe(unix.NETLINK_ROUTE, affectsRoutes, unix.RTNLGRP_IPV6_ROUTE, unix.RTNLGRP_LINK),
+		s.routeChanges.SubscribeToRoutes(),
+		s.routeChanges.Subscribe(unix.NETLINK_ROUTE, nil, unix.RTNLGRP_LINK),
 		s.neighborChanges.Subscribe(unix.NETLINK_ROUTE, isIPv6, unix.RTNLGRP_NEIGH))
 	if err != nil {
 		s.Close()
@@ -70,14 +70,6 @@ func Open(ports []tables.Port, tun int) (*Source, error) {
 func (s *Source) SetPorts(ports []tables.Port) {
 	s.ports.Store(new(slices.Clone(ports)))
 	s.routeChanges.Raise()
-}
-
-func affectsRoutes(m syscall.NetlinkMessage) bool {
-	if m.Header.Type != unix.RTM_NEWROUTE && m.Header.Type != unix.RTM_DELROUTE || len(m.Data) < unix.SizeofRtMsg {
-		return true
-	}
-	table := nl.DeserializeRtMsg(m.Data).Table
-	return table == unix.RT_TABLE_MAIN || table == unix.RT_TABLE_LOCAL
 }
 
 func isIPv6(m syscall.NetlinkMessage) bool { return len(m.Data) > 0 && m.Data[0] == unix.AF_INET6 }
@@ -121,14 +113,13 @@ func (s *Source) readRoutes() error {
 	if err != nil {
 		return err
 	}
-	all, err := netdev.Dump(func() ([]netlink.Route, error) {
-		return s.handle.RouteListFiltered(netlink.FAMILY_V6, &netlink.Route{Table: unix.RT_TABLE_UNSPEC}, netlink.RT_FILTER_TABLE)
-	})
-	if err != nil {
+	main, mainErr := netdev.ListRoutes(s.handle, unix.RT_TABLE_MAIN, 0)
+	local, localErr := netdev.ListRoutes(s.handle, unix.RT_TABLE_LOCAL, 0)
+	if err := errors.Join(mainErr, localErr); err != nil {
 		return err
 	}
 	s.uplinks = findUplinks(*s.ports.Load(), links)
-	s.routes = translate(all, s.uplinks, s.tun)
+	s.routes = translate(append(main, local...), s.uplinks, s.tun)
 	s.gateways = map[NextHop]bool{}
 	for _, r := range s.routes {
 		s.gateways[NextHop{r.Port, r.Via}] = true

@@ -34,7 +34,7 @@ func translate(all []netlink.Route, uplinks map[int]int, tun int) map[netip.Pref
 	best := map[netip.Prefix]*netlink.Route{}
 	for i := range all {
 		r := &all[i]
-		if r.Table != unix.RT_TABLE_MAIN && r.Table != unix.RT_TABLE_LOCAL || r.Dst == nil {
+		if r.Dst == nil {
 			continue
 		}
 		addr, _ := netip.AddrFromSlice(r.Dst.IP)

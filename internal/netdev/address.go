@@ -152,9 +152,7 @@ func (m *Monitor) forgetAdvertised(d Device) error {
 			errs = append(errs, err)
 		}
 	}
-	routes, err := Dump(func() ([]netlink.Route, error) {
-		return m.handle.RouteListFiltered(netlink.FAMILY_V6, &netlink.Route{LinkIndex: d.Index}, netlink.RT_FILTER_OIF)
-	})
+	routes, err := ListRoutes(m.routes, unix.RT_TABLE_MAIN, d.Index)
 	for _, r := range routes {
 		if isAdvertised(&r, addresses) {
 			errs = append(errs, m.handle.RouteDel(&netlink.Route{LinkIndex: d.Index, Dst: r.Dst, Gw: r.Gw, Priority: r.Priority}))

@@ -45,7 +45,8 @@ type Hardware struct {
 type Monitor struct {
 	*Signal
 	handle *netlink.Handle
-	xdp    *xdpFeatures // nil before Linux 6.3
+	routes *netlink.Handle // for ListRoutes
+	xdp    *xdpFeatures    // nil before Linux 6.3
 }
 
 // Open returns a Monitor.
@@ -54,7 +55,12 @@ func Open() (*Monitor, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open netlink: %w", err)
 	}
-	m := &Monitor{Signal: NewSignal(), handle: handle}
+	routes, err := netlink.NewHandle(unix.NETLINK_ROUTE)
+	if err != nil {
+		handle.Close()
+		return nil, fmt.Errorf("open netlink: %w", err)
+	}
+	m := &Monitor{Signal: NewSignal(), handle: handle, routes: routes}
 	err = m.Subscribe(unix.NETLINK_ROUTE, nil, unix.RTNLGRP_LINK, unix.RTNLGRP_IPV6_IFADDR)
 	if err == nil {
 		m.xdp, err = openXDPFeatures(m.Signal)
@@ -70,6 +76,7 @@ func Open() (*Monitor, error) {
 func (m *Monitor) Close() {
 	m.Signal.Close()
 	m.handle.Close()
+	m.routes.Close()
 	if m.xdp != nil {
 		m.xdp.socket.Close()
 	}

@@ -8,6 +8,7 @@ import (
 	"sync"
 	"syscall"
 
+	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
 )
 
@@ -29,12 +30,24 @@ func (s *Signal) Changed() <-chan struct{} { return s.changed }
 // Subscribe joins multicast groups of a netlink protocol. With a filter, only
 // the messages that it accepts are changes.
 func (s *Signal) Subscribe(protocol int, filter func(syscall.NetlinkMessage) bool, groups ...int) error {
+	return s.subscribe(protocol, nil, filter, groups...)
+}
+
+// subscribe can also have Linux filter, by a program. What that rejects causes no overrun.
+func (s *Signal) subscribe(protocol int, program []bpf.Instruction, filter func(syscall.NetlinkMessage) bool, groups ...int) error {
+	assembled, err := bpf.Assemble(program)
+	if err != nil {
+		return err
+	}
 	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, protocol)
 	if err != nil {
 		return fmt.Errorf("open netlink: %w", err)
 	}
 	socket := os.NewFile(uintptr(fd), "netlink")
 	err = unix.Bind(fd, &unix.SockaddrNetlink{Family: unix.AF_NETLINK})
+	if len(assembled) > 0 {
+		err = errors.Join(err, attachFilter(fd, assembled))
+	}
 	for _, group := range groups {
 		err = errors.Join(err, unix.SetsockoptInt(fd, unix.SOL_NETLINK, unix.NETLINK_ADD_MEMBERSHIP, group))
 	}

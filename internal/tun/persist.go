@@ -9,14 +9,18 @@ import (
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"rplfwd/internal/netdev"
 )
 
 // These tell what Configure has added from what others have, also after a restart.
 const (
-	addressFlags  = unix.IFA_F_NODAD | unix.IFA_F_NOPREFIXROUTE
-	anycastFlags  = addressFlags | unix.IFA_F_DEPRECATED
-	routeProtocol = 155 // RPL's ICMP type, which no routing daemon uses
+	addressFlags = unix.IFA_F_NODAD | unix.IFA_F_NOPREFIXROUTE
+	anycastFlags = addressFlags | unix.IFA_F_DEPRECATED
 )
+
+// RouteProtocol marks rplfwd's routes. It is RPL's ICMP type, which no routing daemon uses.
+const RouteProtocol = 155
 
 // Persist makes the device outlast the process, so that sockets keep their addresses
 // and routes. Until it is opened again, what Linux sends into it is lost.
@@ -62,10 +66,9 @@ func (d *Device) adopt() error {
 			d.addresses[addr] = true
 		}
 	}
-	ours := &netlink.Route{LinkIndex: d.Index(), Protocol: routeProtocol}
-	routes, routeErr := d.handle.RouteListFiltered(netlink.FAMILY_V6, ours, netlink.RT_FILTER_OIF|netlink.RT_FILTER_PROTOCOL)
+	routes, routeErr := netdev.ListRoutes(d.handle, unix.RT_TABLE_MAIN, d.Index())
 	for _, r := range routes {
-		if prefix, err := netip.ParsePrefix(r.Dst.String()); err == nil {
+		if prefix, err := netip.ParsePrefix(r.Dst.String()); err == nil && r.Protocol == RouteProtocol {
 			d.routes[prefix] = true
 		}
 	}

@@ -115,7 +115,7 @@ func (d *Device) Configure(addresses []netip.Addr, routes []netip.Prefix) error 
 		return &netlink.Addr{IPNet: ipNet(netip.PrefixFrom(a, a.BitLen())), Flags: addressFlags}
 	}
 	route := func(p netip.Prefix) *netlink.Route {
-		r := &netlink.Route{LinkIndex: d.Index(), Dst: ipNet(p), Priority: prefixMetric, Protocol: routeProtocol}
+		r := &netlink.Route{LinkIndex: d.Index(), Dst: ipNet(p), Priority: prefixMetric, Protocol: RouteProtocol}
 		if p.Bits() == 0 {
 			r.Priority = defaultMetric
 		}
