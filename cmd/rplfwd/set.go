@@ -24,7 +24,8 @@ func setCommand(*env) *cobra.Command {
 		Use:   "set KEY VALUE",
 		Short: "Change a running router",
 		Long: "Change a running router. The change outlasts a restart, until the file is\n" +
-			"reloaded or that key is edited in it.\n\n" + describeSettings(),
+			"reloaded or that key is edited in it. Only active is different: a reload leaves\n" +
+			"it alone, and a root starts active if its file says so or XDP is forwarding for it.\n\n" + describeSettings(),
 		Example: "  rplfwd set compression on\n  rplfwd set rpi-type 0x63 --instance 1\n  rplfwd set port eth1 drained",
 	}
 	client, instance := clientFlag(cmd), instanceFlag(cmd)

@@ -53,6 +53,9 @@ func printTables(out io.Writer, tables []table) error {
 
 func statusTables(s control.Status) []table {
 	summary := newTable("ROLE", "READY", "ENGINE", "TUN", "REGISTRAR", "UPTIME")
+	if s.Standby {
+		s.Role += " (standby)"
+	}
 	summary.add(s.Role, s.Ready, s.Engine, s.TUN, s.Registrar, inSeconds(&s.UptimeSeconds))
 	ports := newTable("PORT", "SIDE", "FRAMING", "STATE", "MAC", "MTU", "QUEUES", "XDP", "AF_XDP", "GO ONLY")
 	for _, p := range s.Ports {

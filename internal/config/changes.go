@@ -14,11 +14,12 @@ type Override struct {
 	File string // the file's value
 }
 
-// Overrides lists where live, which With has made of c, differs from it.
+// Overrides lists where live, which With has made of c, differs from it. Whether a root is
+// active is left out: that must not follow a state file to a standby, or outlast a reboot.
 func (c *Config) Overrides(live *Config) (all []Override) {
 	inFile := c.Assignments()
 	for i, a := range live.Assignments() {
-		if a != inFile[i] {
+		if a != inFile[i] && a.Key != KeyActive {
 			all = append(all, Override{a, inFile[i].Value})
 		}
 	}
@@ -35,6 +36,13 @@ func (c *Config) Overridden(overrides []Override) *Config {
 		}
 	}
 	return live
+}
+
+// AsStandby returns a copy of c for a root that is a standby, or is not.
+func (c *Config) AsStandby(standby bool) *Config {
+	changed := c.clone()
+	changed.Standby = standby
+	return changed
 }
 
 // NeedsRestart names the keys by which next differs from c in more than settings.

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"slices"
 
+	"golang.org/x/sys/unix"
+
 	"rplfwd/slowpath"
 	"rplfwd/tables"
 )
@@ -67,6 +69,17 @@ func (c *Config) checkInstances(d *document) {
 		case !in.Prefix.Contains(in.Address):
 			d.fail(at.key("address"), "%v is not within the prefix %v", in.Address, in.Prefix)
 		}
+	}
+}
+
+func (c *Config) checkExport(d *document) {
+	const at place = "/export/table"
+	_, present := d.root["export"]
+	switch table := c.Export.Table; {
+	case present && table == 0:
+		d.fail(at, "missing; give the number of a kernel routing table, such as 100")
+	case table >= unix.RT_TABLE_COMPAT && table <= unix.RT_TABLE_LOCAL:
+		d.fail(at, "tables %d to %d are Linux's own; give another, such as 100", unix.RT_TABLE_COMPAT, unix.RT_TABLE_LOCAL)
 	}
 }
 

@@ -10,6 +10,7 @@ import (
 	"os"
 
 	"rplfwd/fastpath"
+	"rplfwd/internal/export"
 	"rplfwd/slowpath"
 	"rplfwd/tables"
 )
@@ -31,6 +32,8 @@ type Config struct {
 	LogJSON  bool
 	Metrics  netip.AddrPort // zero for none
 	Ports    []Port
+	Standby  bool // a root waits until it is made active
+	Export   export.Options
 
 	// Forwarding holds the role and the engine too.
 	Forwarding tables.Options
@@ -127,7 +130,7 @@ func Parse(file string, text []byte) (*Config, error) {
 		written:       map[place]string{},
 	}
 	// Each step may rely on those before it having found nothing wrong.
-	for _, step := range []func(*document){c.readRole, c.readKeys, c.checkPorts, c.checkRadios, c.checkInstances, c.checkGroups, c.finish} {
+	for _, step := range []func(*document){c.readRole, c.readKeys, c.checkPorts, c.checkRadios, c.checkInstances, c.checkGroups, c.checkExport, c.finish} {
 		step(d)
 		if err := d.err(); err != nil {
 			return nil, err

@@ -60,8 +60,8 @@ func TestEveryKeyIsDocumented(t *testing.T) {
 	reference, manual := read(t, "../../docs/reference.toml"), read(t, "../../docs/configuration.md")
 	c := new(Config)
 	for _, k := range slices.Concat(c.topKeys(nil), portKeys(new(Port)), instanceKeys(new(slowpath.Instance)),
-		c.forwardingKeys(), c.registrationKeys(), timerKeys(new(slowpath.Timers)), c.limitKeys(), c.subscriptionKeys(), tuningKeys(&c.Tuning), groupKeys(new(group))) {
-		if !regexp.MustCompile(`(?m)^(#|## )?\[*`+k.name+`( =|\])`).MatchString(reference) && k.name != "export" {
+		c.forwardingKeys(), c.registrationKeys(), timerKeys(new(slowpath.Timers)), c.limitKeys(), c.subscriptionKeys(), tuningKeys(&c.Tuning), exportKeys(&c.Export), groupKeys(new(group))) {
+		if !regexp.MustCompile(`(?m)^(#|## )?\[*` + k.name + `( =|\])`).MatchString(reference) {
 			t.Errorf("the reference lacks %s", k.name)
 		}
 		if !regexp.MustCompile("`\\[*" + k.name + "\\]*`").MatchString(manual) {
@@ -161,7 +161,10 @@ func TestMistakesNameLineKeyAndCause(t *testing.T) {
 		{rootFile + "mop = [1]", "f:7: instance.mop: must be 1 (non-storing), 2 (storing), 3 (storing with multicast), 5 (non-storing with multicast) or 7, not a list"},
 		{rootFile + "rpi_type = 23", "f:7: instance.rpi_type: must be 0x23 or 0x63"},
 		{rootFile + "compression = 'on'", `f:7: instance.compression: must be true or false, not "on"`},
-		{rootFile + "[export]\ntable = 100", "f:7: export: rplfwd does not export routes"},
+		{rootFile + "[export]\nhosts = true", "f:7: export.table: missing"},
+		{rootFile + "[export]\ntable = 254", "f:8: export.table: tables 252 to 255 are Linux's own"},
+		{routerFile + "[export]\ntable = 100", "f:4: export: this is for a root"},
+		{"active = false\n" + routerFile, "f:1: active: this is for a root"},
 		{rootFile + "[limits]\nroutes = 0", "f:8: limits.routes: must be a whole number from 1"},
 		{rootFile + "[limits]\npaths = 5_000_000", "f:7: limits: "},
 		{rootFile + "[[instance]]\nid = 1", "f:7: instance.address: missing"},

@@ -1,7 +1,6 @@
 package config
 
 import (
-	"errors"
 	"fmt"
 	"maps"
 	"math"
@@ -9,6 +8,7 @@ import (
 	"time"
 
 	"rplfwd/fastpath"
+	"rplfwd/internal/export"
 	"rplfwd/slowpath"
 )
 
@@ -73,6 +73,7 @@ func (c *Config) topKeys(d *document) []key {
 	return []key{
 		{"role", everyone, parsed(&c.Signalling.Role, parseRole)},
 		{"engine", everyone, parsed(&c.Forwarding.AllToGo, choice(engines))},
+		{"active", root, negated(&c.Standby)},
 		{"socket", everyone, parsed(&c.Socket, parseSocketPath)},
 		{"state_dir", everyone, parsed(&c.StateDir, parsePath)},
 		{"pin_dir", everyone, parsed(&c.PinDir, parsePath)},
@@ -89,9 +90,14 @@ func (c *Config) topKeys(d *document) []key {
 		{"timers", everyone, table(d, c.role(), timerKeys(&c.Signalling.Timers))},
 		{"limits", everyone, table(d, c.role(), c.limitKeys())},
 		{"tuning", rplNodes, table(d, c.role(), tuningKeys(&c.Tuning))},
-		{"export", root, func(place, any) error {
-			return errors.New("rplfwd does not export routes to a kernel table; remove this table, and announce the prefix from your BGP daemon's own configuration")
-		}},
+		{"export", root, table(d, c.role(), exportKeys(&c.Export))},
+	}
+}
+
+func exportKeys(o *export.Options) []key {
+	return []key{
+		{"table", everyone, integer(&o.Table, 1, math.MaxInt32)},
+		{"hosts", everyone, boolean(&o.Hosts)},
 	}
 }
 

@@ -21,6 +21,7 @@ const (
 	KeyMulticast   = "multicast"
 	KeyRequireAPND = "require-apnd"
 	KeyPort        = "port"
+	KeyActive      = "active"
 	KeyLogLevel    = "log-level"
 )
 
@@ -80,6 +81,8 @@ var Settings = []Setting{
 		Key: KeyPort, Scope: OfPort, inFile: "port.drained", roles: rplNodes, About: "a drained port sends its neighbours elsewhere",
 		refusal: func(c *Config, i int) error { return errorIf(c.Ports[i].Uplink, errUplinkDrained) },
 	}, map[string]bool{"up": false, "drained": true}, func(c *Config, i int) *bool { return &c.Ports[i].Drained }),
+	bind(Setting{Key: KeyActive, inFile: "active", roles: root, About: "off makes a root a silent standby"},
+		map[string]bool{"on": false, "off": true}, func(c *Config, _ int) *bool { return &c.Standby }),
 	bind(Setting{Key: KeyLogLevel, inFile: "log_level", roles: everyone, About: "the least that is logged"},
 		logLevels, func(c *Config, _ int) *slog.Level { return &c.LogLevel }),
 }

@@ -21,6 +21,7 @@ func TestEachSettingIsItsKeyInTheFile(t *testing.T) {
 	plain, tried := parse(t, rootFile), 0
 	for text, a := range map[string]Assignment{
 		"engine = 'afxdp'\n" + rootFile:                                  {KeyEngine, "", "afxdp"},
+		"active = false\n" + rootFile:                                    {KeyActive, "", "off"},
 		"log_level = 'debug'\n" + rootFile:                               {KeyLogLevel, "", "debug"},
 		rootFile + "compression = true":                                  {KeyCompression, "0", "on"},
 		rootFile + "rpi_type = '0x63'":                                   {KeyRPIType, "0", "0x63"},
@@ -30,7 +31,11 @@ func TestEachSettingIsItsKeyInTheFile(t *testing.T) {
 		strings.Replace(rootFile, "'eth1'", "'eth1'\ndrained = true", 1): {KeyPort, "eth1", "drained"},
 	} {
 		edited := parse(t, text)
-		if changes := plain.Overrides(edited); len(changes) != 1 || changes[0].Assignment != a {
+		if changes := plain.Overrides(edited); a.Key == KeyActive {
+			if len(changes) > 0 {
+				t.Errorf("%v would be saved", changes)
+			}
+		} else if len(changes) != 1 || changes[0].Assignment != a {
 			t.Errorf("the file changes %v, want %v", changes, a)
 		}
 		if got := with(t, plain, a).Assignments(); !slices.Equal(got, edited.Assignments()) {

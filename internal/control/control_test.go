@@ -135,3 +135,24 @@ func TestListenReplacesOnlyADeadSocket(t *testing.T) {
 	_, err = Show(t.Context(), Client(path), squares)
 	must(t, err)
 }
+
+func TestHandOverLeavesTheRequestToTheNextHandler(t *testing.T) {
+	t.Chdir(t.TempDir())
+	server, err := Listen("s")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer server.Close()
+	answered := make(chan error)
+	go func() { answered <- Client("s").Set(t.Context(), "active", "on") }()
+	if !server.Serve(t.Context(), func(context.Context, Request, *Rows) error { return ErrHandOver }) {
+		t.Fatal("Serve has ended for good")
+	}
+	go func() { answered <- Client("s").Set(t.Context(), "active", "on") }() // while nothing serves
+	go server.Serve(t.Context(), func(_ context.Context, r Request, _ *Rows) error { return errors.New("the next has " + r.Value) })
+	for range 2 {
+		if err := <-answered; err == nil || err.Error() != "the next has on" {
+			t.Errorf("the answer is %v", err)
+		}
+	}
+}

@@ -43,7 +43,21 @@ func Send[Row any](to *Rows, rows ...Row) error {
 }
 
 // A Server owns a control socket.
-type Server struct{ listener net.Listener }
+type Server struct {
+	listener *net.UnixListener
+
+	mu   sync.Mutex
+	held []*call // for the next Serve
+}
+
+// A call is a client, and its request once that has been read.
+type call struct {
+	conn    net.Conn
+	request *Request
+}
+
+// ErrHandOver is how a Handler ends a Serve, and leaves its request to the next.
+var ErrHandOver = errors.New("the request is for another handler")
 
 // Listen makes the socket, with mode 0660, and its directory. It replaces a
 // socket that nobody listens on, and nothing else.
@@ -52,7 +66,7 @@ func Listen(path string) (*Server, error) {
 	if err != nil {
 		return nil, fmt.Errorf("control socket %s: %w", path, err)
 	}
-	return &Server{listener}, nil
+	return &Server{listener: listener.(*net.UnixListener)}, nil
 }
 
 func listen(path string) (net.Listener, error) {
@@ -101,40 +115,88 @@ func removeStale(path string) error {
 }
 
 // Close removes the socket.
-func (s *Server) Close() { s.listener.Close() }
-
-// Serve answers clients until ctx ends. Then it removes the socket, and returns
-// once every handler has.
-func (s *Server) Serve(ctx context.Context, handle Handler) {
-	defer context.AfterFunc(ctx, s.Close)()
-	var servers sync.WaitGroup
-	for range maxClients {
-		servers.Go(func() {
-			for {
-				conn, err := s.listener.Accept()
-				if errors.Is(err, net.ErrClosed) {
-					return
-				}
-				if err != nil {
-					time.Sleep(100 * time.Millisecond) // out of descriptors or memory
-					continue
-				}
-				answer(ctx, conn, handle)
-			}
-		})
+func (s *Server) Close() {
+	s.listener.Close()
+	for _, c := range s.takeHeld() {
+		c.conn.Close()
 	}
-	servers.Wait()
 }
 
-func answer(ctx context.Context, conn net.Conn, handle Handler) {
-	defer conn.Close()
-	defer context.AfterFunc(ctx, func() { conn.Close() })()
-	out := bufio.NewWriter(patientWriter{conn})
-	rows := &Rows{out, json.NewEncoder(out)}
-	request, err := readRequest(conn)
-	if err == nil {
-		err = handle(ctx, request, rows)
+func (s *Server) takeHeld() []*call {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	held := s.held
+	s.held = nil
+	return held
+}
+
+// Serve answers clients until ctx ends. Then it removes the socket, and returns
+// once every handler has. After a Handler's ErrHandOver it leaves the socket, whose
+// clients wait for the next Serve.
+func (s *Server) Serve(ctx context.Context, handle Handler) (handedOver bool) {
+	_ = s.listener.SetDeadline(time.Time{}) // It fails only once closed.
+	serving, stop := context.WithCancel(ctx)
+	defer stop()
+	defer context.AfterFunc(ctx, s.Close)()
+	context.AfterFunc(serving, func() { _ = s.listener.SetDeadline(time.Unix(1, 0)) })
+	take := func(c *call) {
+		if c.answer(serving, handle) {
+			return
+		}
+		stop()
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.held = append(s.held, c)
 	}
+	var servers sync.WaitGroup
+	for _, c := range s.takeHeld() {
+		servers.Go(func() { take(c) })
+	}
+	for range maxClients {
+		servers.Go(func() { s.accept(serving, take) })
+	}
+	if servers.Wait(); ctx.Err() != nil || serving.Err() == nil {
+		s.Close()
+		return false
+	}
+	return true
+}
+
+func (s *Server) accept(ctx context.Context, take func(*call)) {
+	for ctx.Err() == nil {
+		conn, err := s.listener.Accept()
+		switch {
+		case err == nil:
+			take(&call{conn: conn})
+		case errors.Is(err, net.ErrClosed):
+			return
+		case !errors.Is(err, os.ErrDeadlineExceeded):
+			time.Sleep(100 * time.Millisecond) // out of descriptors or memory
+		}
+	}
+}
+
+// answer reports whether the client is done with. If not, it has been told nothing.
+func (c *call) answer(ctx context.Context, handle Handler) (done bool) {
+	if ctx.Err() != nil {
+		return false
+	}
+	keepOpen := context.AfterFunc(ctx, func() { c.conn.Close() })
+	out := bufio.NewWriter(patientWriter{c.conn})
+	rows := &Rows{out, json.NewEncoder(out)}
+	var err error
+	if c.request == nil {
+		c.request = new(Request)
+		*c.request, err = readRequest(c.conn)
+	}
+	if err == nil {
+		err = handle(ctx, *c.request, rows)
+	}
+	if errors.Is(err, ErrHandOver) {
+		return !keepOpen()
+	}
+	defer c.conn.Close()
+	defer keepOpen()
 	end := &ending{Version: Version}
 	if err != nil {
 		end.Error = err.Error()
@@ -142,6 +204,7 @@ func answer(ctx context.Context, conn net.Conn, handle Handler) {
 	if rows.encoder.Encode(reply[struct{}]{End: end}) == nil {
 		out.Flush()
 	}
+	return true
 }
 
 func readRequest(conn net.Conn) (request Request, err error) {

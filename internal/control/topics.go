@@ -27,6 +27,7 @@ type Status struct {
 	Role string `json:"role"`
 	// Ready is set while the node can be reached through its mesh.
 	Ready         bool       `json:"ready"`
+	Standby       bool       `json:"standby,omitempty"` // a root waits until it is made active
 	Engine        string     `json:"engine,omitempty"`
 	TUN           string     `json:"tun,omitempty"`
 	UptimeSeconds int64      `json:"uptime_seconds"`

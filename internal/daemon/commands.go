@@ -15,13 +15,18 @@ var errStopping = errors.New("the daemon is stopping")
 
 // answer serves one request of the control socket.
 func (d *daemon) answer(ctx context.Context, r control.Request, rows *control.Rows) error {
+	assignment := config.Assignment{Key: r.Key, Subject: r.Subject, Value: r.Value}
+	switch {
+	case r.Command == control.CommandSet && r.Key == config.KeyActive:
+		return d.setActive(assignment)
+	case d.standby:
+		return d.answerAsStandby(ctx, r, rows)
+	}
 	switch r.Command {
 	case control.CommandShow:
 		return d.show(ctx, r, rows)
 	case control.CommandSet:
-		return d.do(ctx, func(e *slowpath.Engine) error {
-			return d.set(e, config.Assignment{Key: r.Key, Subject: r.Subject, Value: r.Value})
-		})
+		return d.do(ctx, func(e *slowpath.Engine) error { return d.set(e, assignment) })
 	case control.CommandTrace, control.CommandCapture, control.CommandStopCapture:
 		return d.observe(ctx, r, rows)
 	case control.CommandReload:

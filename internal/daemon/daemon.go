@@ -9,6 +9,7 @@ import (
 	"context"
 	"crypto/rand"
 	"encoding/binary"
+	"errors"
 	"log/slog"
 	"os"
 	"os/signal"
@@ -30,6 +31,9 @@ type daemon struct {
 	cfg   *config.Config // as it was at the start
 	log   *slog.Logger
 	start time.Time
+
+	standby  bool // see standby.go
+	succeeds bool // the root was a standby until now
 
 	logLevel   slog.LevelVar
 	reloading  sync.Mutex
@@ -63,23 +67,54 @@ type daemon struct {
 func Run(ctx context.Context, cfg *config.Config, log *slog.Logger) error {
 	defer TightenCollector(cfg)()
 	d := newDaemon(cfg, log)
-	defer d.close()
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
 	defer signal.Stop(hangups)
-	d.addTask(func(ctx context.Context) error { return d.reloadOn(ctx, hangups) })
 	if err := checkKernel(cfg.Signalling.Role, kernelRelease()); err != nil {
 		return err
 	}
 	if err := awaitIdentity(ctx, cfg, d.log); err != nil || ctx.Err() != nil {
 		return explainRefusal(err, cfg.Signalling.Role)
 	}
-	if err := d.open(); err != nil {
+	// The socket comes first, to find a second daemon before it touches a port.
+	// Clients wait in its backlog until all is open.
+	server, err := control.Listen(cfg.Socket)
+	if err != nil {
 		return explainRefusal(err, cfg.Signalling.Role)
 	}
+	defer server.Close()
+	if d.standby, err = startsAsStandby(cfg); err != nil {
+		return explainRefusal(err, cfg.Signalling.Role)
+	}
+	for {
+		if err := d.run(ctx, server, hangups); !errors.Is(err, control.ErrHandOver) {
+			return err
+		}
+		next := newDaemon(d.file, log)
+		next.standby, next.succeeds = !d.standby, d.standby
+		d = next
+	}
+}
+
+// run returns control.ErrHandOver when a root is to become a standby, or to stop being one.
+func (d *daemon) run(ctx context.Context, server *control.Server, hangups <-chan os.Signal) error {
+	defer d.close()
+	role, open, state := d.cfg.Signalling.Role, d.open, "running"
+	if d.live = d.cfg.AsStandby(d.standby); d.standby {
+		open, state = d.standBy, "standing by"
+	}
+	if err := open(); err != nil {
+		return explainRefusal(err, role)
+	}
+	d.serve(server)
+	d.addTask(func(ctx context.Context) error { return d.reloadOn(ctx, hangups) })
 	d.addTask(d.announceRun)
-	d.log.Info("running", "role", cfg.Signalling.Role, "socket", cfg.Socket)
-	return d.runTasks(ctx)
+	d.log.Info(state, "role", role, "socket", d.cfg.Socket)
+	err := d.runTasks(ctx)
+	if errors.Is(err, control.ErrHandOver) && !d.standby {
+		d.plane.pinned = false // so that it takes leave, and the nodes turn to its successor at once
+	}
+	return err
 }
 
 func newDaemon(cfg *config.Config, log *slog.Logger) *daemon {
@@ -91,9 +126,7 @@ func newDaemon(cfg *config.Config, log *slog.Logger) *daemon {
 }
 
 func (d *daemon) open() error {
-	// The socket comes first, to find a second daemon before it touches a port.
-	// Clients wait in its backlog until all is open.
-	steps := []func() error{d.listen, d.findPorts}
+	steps := []func() error{d.findPorts}
 	switch d.cfg.Signalling.Role {
 	case slowpath.RoleRoot:
 		steps = append(steps, d.openRelay, d.openDataPlane, d.mirrorLinux)
@@ -104,7 +137,7 @@ func (d *daemon) open() error {
 	case slowpath.RoleRegistrar:
 		steps = append(steps, d.openRegistrar, d.openRelay)
 	}
-	for _, step := range append(steps, d.lockState, d.restoreSettings, d.openGroups, d.startNode, d.openMetrics, d.takeOver) {
+	for _, step := range append(steps, d.lockState, d.restoreSettings, d.openGroups, d.startNode, d.openExport, d.openMetrics, d.takeOver) {
 		if err := step(); err != nil {
 			return err
 		}
@@ -119,14 +152,13 @@ func (d *daemon) open() error {
 	return nil
 }
 
-func (d *daemon) listen() error {
-	server, err := control.Listen(d.cfg.Socket)
-	if err != nil {
-		return err
-	}
-	d.onClose(func() error { server.Close(); return nil })
-	d.addTask(func(ctx context.Context) error { server.Serve(ctx, d.answer); return nil })
-	return nil
+func (d *daemon) serve(server *control.Server) {
+	d.addTask(func(ctx context.Context) error {
+		if server.Serve(ctx, d.answer) {
+			return control.ErrHandOver
+		}
+		return nil
+	})
 }
 
 func (d *daemon) startNode() (err error) {
@@ -138,7 +170,11 @@ func (d *daemon) startNode() (err error) {
 	if d.node, err = node.New(d.now(), cfg, d.tables, &d.sink); err != nil {
 		return err
 	}
-	d.restore()
+	if d.restore(); d.succeeds {
+		if err := d.node.Engine().TakeOver(); err != nil {
+			return err
+		}
+	}
 	for i := range cfg.Ports {
 		if !d.ports[i].device.latest.Up {
 			d.node.Do(d.now(), func(e *slowpath.Engine) { e.SetPortUp(i, false) })

@@ -26,7 +26,7 @@ func newRegistrar(t testing.TB) (d *daemon, start func() context.Context) {
 	cfg, err := config.Parse("test", []byte("role = 'registrar'\nsocket = 's'\nstate_dir = 'state'\npin_dir = 'pins'\nlimits.registry = 1_000_000\nregistration.peers = ['2001:db8::/32']"))
 	must(t, err)
 	d = newDaemon(cfg, slog.New(slog.DiscardHandler))
-	must(t, d.listen())
+	listen(t, d)
 	must(t, d.startNode())
 	return d, func() context.Context {
 		ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
@@ -35,6 +35,12 @@ func newRegistrar(t testing.TB) (d *daemon, start func() context.Context) {
 		t.Cleanup(func() { cancel(); must(t, <-done) })
 		return ctx
 	}
+}
+
+func listen(t testing.TB, d *daemon) {
+	server, err := control.Listen(d.cfg.Socket)
+	must(t, err)
+	d.serve(server)
 }
 
 func controlEvent(icmpType uint8) fastpath.Event {

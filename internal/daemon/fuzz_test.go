@@ -49,7 +49,8 @@ func startRoot(t *testing.T, sender *netdev.PacketSocket, settings []byte) contr
 	d.ports, d.keeper.settings = []port{{cfg.Ports[0], dev}}, settings
 	d.tables, err = tables.New(cfg.TableLimits(), 1)
 	must(t, err)
-	for _, step := range []func() error{d.publishPorts, d.listen, d.restoreSettings, d.startNode} {
+	listen(t, d)
+	for _, step := range []func() error{d.publishPorts, d.restoreSettings, d.startNode} {
 		must(t, step())
 	}
 	ctx, cancel := context.WithCancel(t.Context())
@@ -81,6 +82,10 @@ func FuzzControlSocket(f *testing.F) {
 	f.Add([]byte(`{"version":1,"command":"show","key":"routes","filter":"::/0"}`))
 	sender := absentSocket(f)
 	f.Fuzz(func(t *testing.T, request []byte) {
+		var r control.Request
+		if _ = json.NewDecoder(bytes.NewReader(request)).Decode(&r); r.Key == config.KeyActive {
+			t.Skip("only Run can make a standby")
+		}
 		client := startRoot(t, sender, nil)
 		conn, err := net.DialUnix("unix", nil, &net.UnixAddr{Name: string(client)})
 		must(t, err)

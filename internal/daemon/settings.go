@@ -71,7 +71,7 @@ func (d *daemon) restoreSettings() error {
 	if err := json.Unmarshal(d.keeper.settings, &saved); err != nil && len(d.keeper.settings) > 0 {
 		d.log.Warn("the saved settings are unreadable; the file's are used", "error", err)
 	}
-	d.live = d.cfg.Overridden(saved)
+	d.live = d.cfg.Overridden(saved).AsStandby(false)
 	for _, o := range d.cfg.Overrides(d.live) {
 		d.log.Info("a setting of the last run overrides the file", "key", o.Key, "subject", o.Subject, "value", o.Value)
 	}
@@ -139,11 +139,15 @@ func (d *daemon) reload(ctx context.Context) (changed []control.Setting, err err
 		d.log.Error("the file is not reloaded", "error", err)
 		return nil, fmt.Errorf("%w\nnothing has changed", err)
 	}
-	err = d.do(ctx, func(e *slowpath.Engine) (err error) {
-		d.file = next
-		changed, err = d.apply(e, next)
-		return err
-	})
+	if d.standby {
+		changed = d.reloadAsStandby(next)
+	} else {
+		err = d.do(ctx, func(e *slowpath.Engine) (err error) {
+			d.file = next
+			changed, err = d.apply(e, next.AsStandby(false))
+			return err
+		})
+	}
 	if err == nil {
 		d.log.Info("reloaded", "file", d.cfg.File, "changes", len(changed))
 	}

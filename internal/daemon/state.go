@@ -115,7 +115,7 @@ func (d *daemon) restoreFile(saved *state.Saved) error {
 	defer debug.FreeOSMemory()
 	defer saved.Close()
 	began, ports := time.Now(), d.identity()[1:]
-	past := slowpath.Past{Values: saved.Values, Complete: saved.Complete}
+	past := slowpath.Past{Values: saved.Values, Complete: saved.Complete && !d.succeeds}
 	past.Clock, past.Age = saved.Clock(began)
 	for _, name := range identityIn(saved)[1:] {
 		past.Ports = append(past.Ports, slices.Index(ports, name))

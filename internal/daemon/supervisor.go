@@ -2,15 +2,19 @@ package daemon
 
 import (
 	"context"
+	"errors"
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
+
+	"rplfwd/internal/control"
 )
 
 // announceRun is a task, so it starts when the control socket begins to answer.
 func (d *daemon) announceRun(ctx context.Context) error {
 	d.announce(systemd.SdNotifyReady)
-	<-ctx.Done()
-	d.announce(systemd.SdNotifyStopping)
+	if <-ctx.Done(); !errors.Is(context.Cause(ctx), control.ErrHandOver) {
+		d.announce(systemd.SdNotifyStopping)
+	}
 	return nil
 }
 

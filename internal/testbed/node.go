@@ -30,6 +30,8 @@ type Node struct {
 	// Keys is lines for the top of its file, Instance lines for its [[instance]],
 	// and Tables whole tables to add.
 	Keys, Instance, Tables string
+	// File is a whole file, but for its paths and Keys, to use instead of the node's own.
+	File string
 
 	net    *Net
 	number byte
@@ -59,7 +61,11 @@ func (n *Node) Uplink(name string) *Port {
 
 func (n *Node) config() string {
 	var b strings.Builder
-	fmt.Fprintf(&b, "role = %q\nsocket = %q\nstate_dir = %q\npin_dir = %q\n%s\n", n.Role, n.Control, n.StateDir(), n.PinDir(), n.Keys)
+	fmt.Fprintf(&b, "socket = %q\nstate_dir = %q\npin_dir = %q\n%s\n", n.Control, n.StateDir(), n.PinDir(), n.Keys)
+	if n.File != "" {
+		return b.String() + n.File
+	}
+	fmt.Fprintf(&b, "role = %q\n", n.Role)
 	for _, p := range n.Ports {
 		fmt.Fprintf(&b, "\n[[port]]\nname = %q\n%s\n", p.Name, p.Keys)
 	}
