@@ -13,8 +13,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Saved is what a file holds. The file is mapped, not read, so that it takes no memory
-// but an index.
+// Saved is what a file holds. The file is mapped, not read, and its pages are given back
+// once they have been passed, so that it takes little memory but an index.
 type Saved struct {
 	// Complete says that the node stopped in good order, with every change saved.
 	Complete bool
@@ -22,6 +22,7 @@ type Saved struct {
 	Torn int
 
 	data   []byte
+	whole  int // up to here, the records are mostly in the order of their slots
 	latest [maxTables][]*page
 	last   stamp
 
@@ -36,6 +37,8 @@ const (
 	pageLen = 1024
 	// maxPages bounds the index at 512 MiB, which is four tables with every slot in use.
 	maxPages = 4 * maxSlots / pageLen
+	// releaseLen is how many bytes are read before their pages are given back.
+	releaseLen = 1 << 20
 )
 
 // Load returns what is saved, or nil. A file that it cannot use is set aside, and the
@@ -116,7 +119,7 @@ func (s *Saved) index() (err error) {
 	if err != nil {
 		return err
 	}
-	at := headerLen
+	at, released := headerLen, 0
 	for {
 		n, stamp := h.parseFrame(s.data[at:])
 		if n == 0 {
@@ -126,13 +129,22 @@ func (s *Saved) index() (err error) {
 			return fmt.Errorf("%w in the records at byte %d", ErrDamaged, at)
 		}
 		at, s.last, s.lastIsEmpty = at+n, stamp, n == recordsAt
+		if at-released > releaseLen {
+			s.release(at)
+			released = at
+		}
 	}
 	// A crash can tear only what was appended, and leaves nothing after that.
 	if s.Torn = len(s.data) - at; int64(at) < h.whole || s.Torn > 0 && bytes.Contains(s.data[at+1:], h.marker[:]) {
 		return fmt.Errorf("%w at byte %d", ErrDamaged, at)
 	}
-	s.Complete = s.last.closed && s.Torn == 0
+	s.whole, s.Complete = int(max(h.whole, 0)), s.last.closed && s.Torn == 0
 	return nil
+}
+
+// release takes the first n bytes out of this process's memory. They can still be read.
+func (s *Saved) release(n int) {
+	_ = unix.Madvise(s.data[:n], unix.MADV_DONTNEED) // If it fails, they stay until Close.
 }
 
 func (s *Saved) indexRecords(at, end int) bool {
@@ -171,11 +183,18 @@ func (s *Saved) Clock(now time.Time) (clock, age time.Duration) {
 // and valid until Close.
 func (s *Saved) Values(table uint8) iter.Seq[[]byte] {
 	return func(yield func([]byte) bool) {
+		read := 0
 		for i, page := range s.latest[table] {
 			for slot := 0; page != nil && slot < pageLen; slot++ {
-				if value := s.Value(table, uint32(i*pageLen+slot)); value != nil && !yield(value) {
+				value := s.Value(table, uint32(i*pageLen+slot))
+				if read += len(value); value != nil && !yield(value) {
 					return
 				}
+			}
+			// What was appended stays: it is in no order, so each record would cost a page fault.
+			if read > releaseLen {
+				s.release(s.whole)
+				read = 0
 			}
 		}
 	}

@@ -301,3 +301,51 @@ func FuzzRecords(f *testing.F) {
 		}
 	})
 }
+
+// mapped returns how many bytes of a file's mapping are in this process's memory.
+func mapped(t *testing.T, path string) int {
+	t.Helper()
+	smaps, err := os.ReadFile("/proc/self/smaps")
+	must(t, err)
+	_, rest, _ := strings.Cut(string(smaps), path+"\n")
+	_, rest, _ = strings.Cut(rest, "Rss:")
+	var kiB int
+	_, err = fmt.Sscan(rest, &kiB)
+	must(t, err)
+	return kiB << 10
+}
+
+// A long is a Source of many records, each of which begins with its slot.
+type long struct{ *model }
+
+const longSlots, longValueLen = 32 * pageLen, 1000
+
+func (long) All(b *Batch, from uint64) (time.Duration, uint64, error) {
+	value := make([]byte, longValueLen)
+	for slot := range uint32(pageLen) {
+		le.PutUint32(value, uint32(from)+slot)
+		b.Add(table, uint32(from)+slot, value)
+	}
+	return time.Hour, (from + pageLen) % longSlots, nil
+}
+
+func TestALongFileIsNeverAllInMemory(t *testing.T) {
+	s := open(t, t.TempDir())
+	must(t, s.Finish(long{newModel()}, true))
+	saved, err := load(s.path)
+	must(t, err)
+	defer saved.Close()
+	slot, most := uint32(0), 0
+	for value := range saved.Values(table) {
+		if len(value) != longValueLen || le.Uint32(value) != slot {
+			t.Fatalf("slot %d has the %d bytes of slot %d", slot, len(value), le.Uint32(value))
+		}
+		if slot%pageLen == 0 {
+			most = max(most, mapped(t, s.path))
+		}
+		slot++
+	}
+	if slot != longSlots || most > len(saved.data)/2 {
+		t.Errorf("%d slots were read, with up to %d of %d bytes in memory", slot, most, len(saved.data))
+	}
+}
