@@ -125,6 +125,7 @@ func (e *Engine) receiveDIO(m *envelope, dio *rpl.DIO) verdict {
 	}
 	v := taken
 	if d.isRoot() {
+		d.hearVersion(m.src, dio)
 		d.hearAtRoot(dio)
 	} else {
 		v = d.hear(m.sender(), dio)
@@ -154,7 +155,6 @@ func routerAddress(dio *rpl.DIO) netip.Addr {
 
 // hearAtRoot lets a root that has lost its state catch up with its DODAG.
 func (d *dodag) hearAtRoot(dio *rpl.DIO) {
-	d.hearVersion(dio)
 	// A node that has joined and sends no DAO believes that the root has its route.
 	// One that never sends any must not keep the whole DODAG busy.
 	const maxRecalls = 3

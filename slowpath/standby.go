@@ -2,6 +2,8 @@ package slowpath
 
 import (
 	"errors"
+	"net/netip"
+	"slices"
 
 	"rplfwd/internal/wire/rpl"
 	"rplfwd/slowpath/internal/lollipop"
@@ -39,7 +41,10 @@ func (e *Engine) TakeOver() error {
 }
 
 // hearVersion acts on a DIO of the root's own DODAG. Its DIS has asked for those.
-func (d *dodag) hearVersion(dio *rpl.DIO) {
+func (d *dodag) hearVersion(from netip.Addr, dio *rpl.DIO) {
+	if slices.ContainsFunc(d.e.meshPorts(), func(p *port) bool { return p.linkLocal == from }) {
+		return // Two of its ports are on one link.
+	}
 	if dio.Rank == d.rank && !d.overtaking.Pending() {
 		d.logf(Warning, "another root has the DODAGID %v", d.id)
 	}

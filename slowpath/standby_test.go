@@ -5,6 +5,8 @@ import (
 	"testing"
 	"time"
 
+	"rplfwd/internal/wire"
+	"rplfwd/internal/wire/rpl"
 	"rplfwd/slowpath"
 	"rplfwd/slowpath/internal/lollipop"
 )
@@ -83,6 +85,8 @@ func TestTwoActiveRootsDoNotStorm(t *testing.T) {
 	standby := r.addStandby(root)
 	standby.hear(root)
 	r.start()
+	root.Receive(slowpath.Message{Packet: wire.ICMPPacket(root.linkLocal, rpl.AllNodes, 255, root.dio(256).Append(nil)), From: root.link()})
+	equal(r, "its own DIO alarms a root", root.noticed(slowpath.Warning, "another root"), false)
 	standby.boot()
 	r.must(standby.TakeOver())
 	r.run(30 * time.Second)

@@ -148,8 +148,16 @@ func (s *Server) Serve(ctx context.Context, handle Handler) (handedOver bool) {
 		defer s.mu.Unlock()
 		s.held = append(s.held, c)
 	}
-	var servers sync.WaitGroup
+	var later []*call
 	for _, c := range s.takeHeld() {
+		if c.request == nil {
+			later = append(later, c)
+		} else {
+			take(c) // before any that came after it
+		}
+	}
+	var servers sync.WaitGroup
+	for _, c := range later {
 		servers.Go(func() { take(c) })
 	}
 	for range maxClients {
