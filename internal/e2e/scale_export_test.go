@@ -77,6 +77,17 @@ func TestExportedRoutesLastAsLongAsForwarding(t *testing.T) {
 	m.awaitExported(root, foreign)
 }
 
+func TestExportedRoutesGoWithARootWithoutPins(t *testing.T) {
+	m := newMesh(t)
+	root := m.add("root", testbed.Root)
+	m.connect(root.Port("mesh"))
+	root.Tables = exportHosts
+	m.start()
+	m.awaitExported(root, testbed.MeshPrefix, root.Addr)
+	m.kill(root)
+	m.awaitExported(root)
+}
+
 func TestStandbyIsSilentUntilActive(t *testing.T) {
 	m := newMesh(t)
 	m.mountAt(m.PinsDir(), "bpf", "")
@@ -90,6 +101,7 @@ func TestStandbyIsSilentUntilActive(t *testing.T) {
 			t.Errorf("a standby has a program or a TUN device:\n%s", links)
 		}
 		m.awaitExported(root)
+		contains(t, m.run(root, "cat", "/proc/sys/net/ipv6/conf/mesh/accept_ra"), "0")
 	}
 
 	// The router's second solicitation comes long after any answer to its first.

@@ -12,6 +12,7 @@ import (
 	"strings"
 	"sync"
 	"syscall"
+	"testing"
 	"time"
 
 	"github.com/vishvananda/netlink"
@@ -38,17 +39,17 @@ const (
 
 // example returns the file of docs/scaling.md whose first line ends so, with pairs of old
 // and new text replaced.
-func (m *mesh) example(title string, replacements ...string) string {
-	m.t.Helper()
+func example(t testing.TB, title string, replacements ...string) string {
+	t.Helper()
 	page, err := os.ReadFile("../../docs/scaling.md")
-	must(m.t, err)
+	must(t, err)
 	_, text, found := strings.Cut(string(page), title+"\n")
 	text, _, _ = strings.Cut(text, "```")
 	for pair := range slices.Chunk(replacements, 2) {
 		found = found && strings.Contains(text, pair[0])
 	}
 	if !found {
-		m.t.Fatalf("docs/scaling.md has no %q with %q", title, replacements)
+		t.Fatalf("docs/scaling.md has no %q with %q", title, replacements)
 	}
 	return strings.NewReplacer(replacements...).Replace(text)
 }
@@ -66,7 +67,7 @@ func newSite(m *mesh, upstream string, dodagIDs ...netip.Addr) *site {
 	m.mountAt(m.PinsDir(), "bpf", "")
 	s := &site{mesh: m, outside: m.add("outside", testbed.Outside), registrar: m.add("registrar", testbed.Registrar)}
 	s.upstream = m.add("upstream", testbed.Outside)
-	s.registrar.Addr, s.registrar.File = registrarAddr, m.example("rplfwd.toml on the registrar")
+	s.registrar.Addr, s.registrar.File = registrarAddr, example(m.t, "rplfwd.toml on the registrar")
 	s.upstream.Addr = backbonePrefix.Addr().Next()
 	must(m.t, s.upstream.Sysctl("net/ipv6/conf/all/forwarding", "1"))
 	m.connect(s.outside.Port("eth0"), s.registrar.Port("eth0"), s.upstream.Uplink("outside"))
@@ -74,15 +75,15 @@ func newSite(m *mesh, upstream string, dodagIDs ...netip.Addr) *site {
 	var ports []*testbed.Port
 	for i, id := range dodagIDs {
 		root := m.add(fmt.Sprint("root", i+1), testbed.Root)
-		root.Addr, root.File = id, m.example("rplfwd.toml on a root", `"2001:db8:1::1"`, fmt.Sprintf("%q", id))
+		root.Addr, root.File = id, example(m.t, "rplfwd.toml on a root", `"2001:db8:1::1"`, fmt.Sprintf("%q", id))
 		s.roots, ports = append(s.roots, root), append(ports, root.Port("uplink"))
 	}
 	s.backbone = m.connect(append(ports, s.upstream.Port("roots"))...)
 	must(m.t, s.upstream.AddAddress("roots", netip.PrefixFrom(s.upstream.Addr, backbonePrefix.Bits())))
-	s.startBIRD(s.upstream, m.example(upstream))
+	startBIRD(m.t, s.upstream, example(m.t, upstream))
 	for i, root := range s.roots {
 		must(m.t, root.AddAddress("uplink", netip.PrefixFrom(s.uplinkAddr(root), backbonePrefix.Bits())))
-		s.startBIRD(root, m.example("bird.conf on a root", "192.0.2.11", fmt.Sprint("192.0.2.", 11+i)))
+		startBIRD(m.t, root, example(m.t, "bird.conf on a root", "192.0.2.11", fmt.Sprint("192.0.2.", 11+i)))
 	}
 	return s
 }
@@ -93,47 +94,48 @@ func (s *site) uplinkAddr(root *node) netip.Addr {
 	return netip.AddrFrom16(addr)
 }
 
-func (s *site) startBIRD(n *node, config string) {
-	dir := s.folderWith("bird.conf", config)
-	s.startTool(n, dir, "bird", "-f", "-c", "bird.conf", "-s", "bird.ctl")
+func startBIRD(t testing.TB, n *node, config string) *lab.Process {
+	dir := folderWith(t, "bird.conf", config)
+	return startTool(t, n, dir, "bird", "-f", "-c", "bird.conf", "-s", "bird.ctl")
 }
 
 // startKeepalived gives it an rplfwd that knows the root's control socket.
 func (s *site) startKeepalived(root *node) {
 	script := fmt.Sprintf("#!/bin/sh\n[ $1 = unload ] || set -- \"$@\" --socket %s\nexec %s \"$@\"\n", root.Control, binary(s.t))
-	command := filepath.Join(s.folderWith("rplfwd", script), "rplfwd")
-	dir := s.folderWith("keepalived.conf",
-		s.example("keepalived.conf on both", "/usr/bin/rplfwd", command, "/etc/rplfwd/rplfwd.toml", root.ConfigPath()))
-	s.startTool(root, dir, "keepalived", "--dont-fork", "--vrrp", "--log-console", "--no-syslog",
+	command := filepath.Join(folderWith(s.t, "rplfwd", script), "rplfwd")
+	dir := folderWith(s.t, "keepalived.conf",
+		example(s.t, "keepalived.conf on both", "/usr/bin/rplfwd", command, "/etc/rplfwd/rplfwd.toml", root.ConfigPath()))
+	startTool(s.t, root, dir, "keepalived", "--dont-fork", "--vrrp", "--log-console", "--no-syslog",
 		"--use-file", dir+"/keepalived.conf", "--pid", dir+"/pid", "--vrrp_pid", dir+"/vrrp.pid")
 }
 
-func (m *mesh) folderWith(name, text string) string {
-	dir, mode := m.t.TempDir(), os.FileMode(0o600)
+func folderWith(t testing.TB, name, text string) string {
+	dir, mode := t.TempDir(), os.FileMode(0o600)
 	if strings.HasPrefix(text, "#!") {
 		mode = 0o700
 	}
 	// A child that another test forks meanwhile would hold the file open, so that it could not be run.
 	syscall.ForkLock.RLock()
 	defer syscall.ForkLock.RUnlock()
-	must(m.t, os.WriteFile(filepath.Join(dir, name), []byte(text), mode))
+	must(t, os.WriteFile(filepath.Join(dir, name), []byte(text), mode))
 	return dir
 }
 
 // startTool runs a program in a node's namespace until the test ends, with its files in dir.
-func (m *mesh) startTool(n *node, dir, tool string, args ...string) {
-	m.t.Helper()
-	cmd := exec.Command(need.Tool(m.t, tool), args...)
+func startTool(t testing.TB, n *node, dir, tool string, args ...string) *lab.Process {
+	t.Helper()
+	cmd := exec.Command(need.Tool(t, tool), args...)
 	cmd.Dir, cmd.Env = dir, append(os.Environ(), "TMPDIR="+dir)
 	p, err := n.Start(cmd)
-	must(m.t, err)
-	m.t.Cleanup(func() {
+	must(t, err)
+	t.Cleanup(func() {
 		ctx, cancel := context.WithTimeout(context.Background(), patience)
 		defer cancel()
-		if err := p.Signal(syscall.SIGTERM); err != nil || p.Wait(ctx) != nil || m.t.Failed() {
-			m.t.Errorf("%s on %s, which must run until it is stopped:\n%s", tool, n.Name(), p.Output())
+		if err := p.Signal(syscall.SIGTERM); err != nil || p.Wait(ctx) != nil || t.Failed() {
+			t.Errorf("%s on %s, which must run until it is stopped:\n%s", tool, n.Name(), p.Output())
 		}
 	})
+	return p
 }
 
 // kernelRoutes returns the routes of a node's Linux in one table.
