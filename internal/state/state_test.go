@@ -305,6 +305,8 @@ func FuzzRecords(f *testing.F) {
 // mapped returns how many bytes of a file's mapping are in this process's memory.
 func mapped(t *testing.T, path string) int {
 	t.Helper()
+	path, err := filepath.EvalSymlinks(path)
+	must(t, err)
 	smaps, err := os.ReadFile("/proc/self/smaps")
 	must(t, err)
 	_, rest, _ := strings.Cut(string(smaps), path+"\n")
