@@ -7,8 +7,10 @@ import (
 	"fmt"
 	"os"
 	"time"
+	"unsafe"
 
 	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/asm"
 	"golang.org/x/sys/unix"
 
 	"rplfwd/tables"
@@ -65,8 +67,8 @@ func (d *Datapath) load(size int) error {
 		return err
 	}
 	parts.Tables.Name, parts.Tables.ValueSize = tablesName, uint32(size)
-	if err := parts.BlockSize.Set(uint32(size)); err != nil {
-		return err
+	for _, program := range spec.Programs {
+		bindBlock(program.Instructions, size)
 	}
 	d.fanOuts = make([]uint8, parts.FanOuts.Size())
 	if err := parts.FanOuts.Get(d.fanOuts); err != nil {
@@ -82,6 +84,20 @@ func (d *Datapath) load(size int) error {
 		return err
 	}
 	return d.SetHandoverRate(DefaultHandoverRate)
+}
+
+// bindBlock makes constants of the block's address and size, which spares every lookup
+// the calls that would find them. See xdp/block.h.
+func bindBlock(code asm.Instructions, size int) {
+	const lastOffsetMark = 0x7fffb10c
+	for i := range code {
+		switch ins := &code[i]; {
+		case ins.IsLoadFromMap() && ins.Reference() == "tables":
+			ins.Src = asm.PseudoMapValue
+		case ins.OpCode.JumpOp() == asm.JGT && ins.Constant == lastOffsetMark:
+			ins.Constant = int64(size) - int64(unsafe.Sizeof(tables.Snapshot{}))
+		}
+	}
 }
 
 // Memory returns the block that the program reads, for tables.NewIn. It is valid

@@ -40,7 +40,6 @@ const (
 	xdpMapTables           = "tables"
 	xdpProgFinishClone     = "finish_clone"
 	xdpProgRplfwd          = "rplfwd"
-	xdpVarBlockSize        = "block_size"
 	xdpVarCaptureLosses    = "capture_losses"
 	xdpVarCapturedPorts    = "captured_ports"
 	xdpVarCapturedReasons  = "captured_reasons"
@@ -115,7 +114,6 @@ type xdpMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type xdpVariableSpecs struct {
-	BlockSize        *ebpf.VariableSpec `ebpf:"block_size"`
 	CaptureLosses    *ebpf.VariableSpec `ebpf:"capture_losses"`
 	CapturedPorts    *ebpf.VariableSpec `ebpf:"captured_ports"`
 	CapturedReasons  *ebpf.VariableSpec `ebpf:"captured_reasons"`
@@ -175,7 +173,6 @@ func (m *xdpMaps) Close() error {
 //
 // It can be passed to loadXdpObjects or ebpf.CollectionSpec.LoadAndAssign.
 type xdpVariables struct {
-	BlockSize        *ebpf.Variable `ebpf:"block_size"`
 	CaptureLosses    *ebpf.Variable `ebpf:"capture_losses"`
 	CapturedPorts    *ebpf.Variable `ebpf:"captured_ports"`
 	CapturedReasons  *ebpf.Variable `ebpf:"captured_reasons"`

@@ -1,6 +1,7 @@
 package tables
 
 import (
+	"math"
 	"math/bits"
 	"sync/atomic"
 
@@ -32,7 +33,7 @@ func hash(key wire.Addr, seed uint64) uint64 {
 // probe returns the i-th bucket of a key's sequence, by double hashing. The square
 // term spreads a sequence whose step is less than a bucket.
 func (s *shared) probe(h uint64, i uint32) *bucket {
-	position := uint32(h) + i*(uint32(h>>32)|1) + i*i*goldenRatio
+	position := uint32(h>>32) + i*(uint32(h)|1) + i*i*goldenRatio
 	return &s.buckets[uint64(position)*uint64(len(s.buckets))>>32]
 }
 
@@ -41,32 +42,36 @@ func (s *shared) probe(h uint64, i uint32) *bucket {
 func (s *shared) find(key wire.Addr, want, others uint32) uint32 {
 	h := hash(key, s.seed)
 	b := s.probe(h, 0)
-	switch value, n := b.match(key); {
-	case n == 1 && value>>spaceShift == want:
-		return value
-	case n == 0 && atomic.LoadUint32(&b.Overflow) == 0:
+	marks := atomic.LoadUint32(&b.Marks)
+	if slot := taggedSlot(marks, h); slot < bucketSlots {
+		// The value comes first: it vouches for the key.
+		if v := atomic.LoadUint32(&b.Values[slot]); v>>spaceShift == want && b.Keys[slot] == key {
+			return v
+		}
+	} else if marks>>overflowShift == 0 {
 		return 0
 	}
 	return s.search(key, h, want, others)
 }
 
-// match counts the slots that hold a key, and returns the value if there is one. Which
-// slot that is cannot be predicted, so it takes no branch.
-func (b *bucket) match(key wire.Addr) (value, n uint32) {
-	for slot := range bucketSlots {
-		// The value comes first: it vouches for the key.
-		v := atomic.LoadUint32(&b.Values[slot])
-		k := b.keyAt(slot)
-		difference := (k.Hi ^ key.Hi) | (k.Lo ^ key.Lo)
-		same := uint32((difference - 1) &^ difference >> 63)
-		value, n = value|v&-same, n+same
-	}
-	return value, n
+// taggedSlot returns the first slot that has a hash's tag, or more than there are. Which
+// that is cannot be predicted, so it takes no branch.
+func taggedSlot(marks uint32, h uint64) uint {
+	const topBits = eachTag << 7
+	return uint(bits.TrailingZeros32((topBits-(marks^uint32(h&tagMask)*eachTag))&topBits)) / 8
 }
 
-// keyAt reads a slot's key, which the writer may be filling in.
-func (b *bucket) keyAt(slot int) wire.Addr {
-	return wire.Addr{Hi: atomic.LoadUint64(&b.Keys[slot].Hi), Lo: atomic.LoadUint64(&b.Keys[slot].Lo)}
+func (b *bucket) setTag(slot int, h uint64) {
+	atomic.StoreUint32(&b.Marks, b.Marks&^(0xff<<(8*slot))|uint32(h&tagMask)<<(8*slot))
+}
+
+func (b *bucket) hasOverflowed() bool { return atomic.LoadUint32(&b.Marks)>>overflowShift != 0 }
+
+// countOverflow changes the count, unless that has ever reached its most.
+func (b *bucket) countOverflow(delta int32) {
+	if b.Marks>>overflowShift != math.MaxUint8 {
+		atomic.AddUint32(&b.Marks, uint32(delta)<<overflowShift)
+	}
 }
 
 // search is find for the few keys that their first bucket does not settle.
@@ -86,7 +91,7 @@ func (s *shared) search(key wire.Addr, h uint64, want, others uint32) (best uint
 				best = v
 			}
 		}
-		if atomic.LoadUint32(&b.Overflow) == 0 {
+		if !b.hasOverflowed() {
 			break
 		}
 	}
@@ -96,6 +101,7 @@ func (s *shared) search(key wire.Addr, h uint64, want, others uint32) (best uint
 // A place is where a key lies in its sequence of buckets.
 type place struct {
 	probe uint32
+	slot  int
 	value *uint32
 }
 
@@ -104,10 +110,10 @@ func (s *shared) locate(key wire.Addr, h uint64, space uint32) (place, bool) {
 		b := s.probe(h, i)
 		for slot := range bucketSlots {
 			if b.Values[slot]>>spaceShift == space && b.Keys[slot] == key {
-				return place{i, &b.Values[slot]}, true
+				return place{i, slot, &b.Values[slot]}, true
 			}
 		}
-		if b.Overflow == 0 {
+		if !b.hasOverflowed() {
 			break
 		}
 	}
@@ -132,10 +138,10 @@ func (w *Writer) put(key wire.Addr, space, id uint32) error {
 				continue
 			}
 			for passed := range i {
-				atomic.AddUint32(&w.probe(h, passed).Overflow, 1)
+				w.probe(h, passed).countOverflow(+1)
 			}
-			atomic.StoreUint64(&b.Keys[slot].Hi, key.Hi)
-			atomic.StoreUint64(&b.Keys[slot].Lo, key.Lo)
+			b.Keys[slot] = key
+			b.setTag(slot, h)
 			atomic.StoreUint32(&b.Values[slot], value)
 			return nil
 		}
@@ -151,8 +157,9 @@ func (w *Writer) remove(key wire.Addr, space uint32) (id uint32) {
 		return 0
 	}
 	id = atomic.SwapUint32(p.value, spaceRetired<<spaceShift) & idMask
+	w.probe(h, p.probe).setTag(p.slot, 0)
 	for passed := range p.probe {
-		atomic.AddUint32(&w.probe(h, passed).Overflow, ^uint32(0))
+		w.probe(h, passed).countOverflow(-1)
 	}
 	w.retiring.slots = append(w.retiring.slots, p.value)
 	return id

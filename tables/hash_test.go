@@ -65,7 +65,7 @@ func TestOverflowingKeys(t *testing.T) {
 	}
 	w.ReclaimAll()
 	for i, b := range w.buckets {
-		if b.Overflow != 0 || b.Values != [bucketSlots]uint32{} {
+		if b.Marks != 0 || b.Values != [bucketSlots]uint32{} {
 			t.Fatalf("bucket %d is %+v", i, b)
 		}
 	}

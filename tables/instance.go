@@ -121,6 +121,10 @@ func (in *Instance) entry(slot uint8) InstanceEntry {
 		Valid: true, Slot: slot, ID: in.ID, RPIType: in.RPIType, Storing: in.Storing, Compress: in.Compress,
 		Multicast: in.Multicast, InlineHeaders: in.InlineHeaders,
 	}
+	e.ParentAddr, e.ParentAddrLen, e.ParentPort = in.Parent.Addr.Padded(), uint8(in.Parent.Addr.Len()), uint8(in.Parent.Port)
+	if !in.Parent.Addr.IsValid() {
+		e.ParentPort = HostPort
+	}
 	if in.FullRank {
 		e.SourceRank = in.DAGRank
 	}

@@ -29,6 +29,7 @@ const (
 	maxProbes    = 16
 	bucketSlots  = 3
 	cacheLine    = 64
+	portHints    = 64
 )
 
 // A directory starts the block. Its offsets count bytes from there.
@@ -69,10 +70,15 @@ type Snapshot struct {
 	// instance's prefix. Without one, a prefix match tells inside from outside.
 	HasForeign bool
 
+	// HasLeaves says that some Sender is a SenderLeaf.
+	HasLeaves bool
+
 	Cloning uint8
-	_       [1]byte
 
 	UplinkDefault uint32 // the identifier of ::/0 on the uplink, or 0
+
+	// PortHints names the port to try first, by the sum of a device's index and a VLAN.
+	PortHints [portHints]uint8
 
 	Ports     [MaxPorts]PortEntry
 	Instances [MaxInstances]InstanceEntry
@@ -116,7 +122,8 @@ type PortEntry struct {
 type InstanceEntry struct {
 	Root, Address wire.Addr
 	Prefix, Mask  wire.Addr
-	Up            uint32 // the identifier of the way to the parent
+	ParentAddr    [8]byte // as that way has it
+	Up            uint32  // the identifier of the way to the parent
 	DAGRank       uint16
 	TunnelMTU     uint16 // the least that was reported from inside a tunnel
 	Valid         bool
@@ -129,7 +136,9 @@ type InstanceEntry struct {
 	Multicast     MulticastMode
 	SourceRank    uint16 // the SenderRank of an RPI that this node adds
 	InlineHeaders bool
-	_             [5]byte
+	ParentPort    uint8 // HostPort without a parent
+	ParentAddrLen uint8
+	_             [3]byte
 }
 
 // A MulticastMode says how an instance carries groups wider than the link.
@@ -196,12 +205,17 @@ type bucket struct {
 	Keys   [bucketSlots]wire.Addr
 	Values [bucketSlots]uint32 // a space and an identifier; storing one publishes its key
 
-	// Overflow counts the keys that passed this bucket because it was full.
-	// While it is zero, a search ends here.
-	Overflow uint32
+	// Marks has a byte for each slot with its key's tag, which is the end of its hash.
+	// The highest byte counts the keys that passed this bucket because it was full. While
+	// that is zero, a search ends here.
+	Marks uint32
 }
 
 const (
+	tagMask       = 0x7f
+	eachTag       = 0x010101
+	overflowShift = 24
+
 	spaceShift = 27
 	idMask     = 1<<spaceShift - 1
 )

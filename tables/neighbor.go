@@ -130,4 +130,9 @@ func (w *Writer) countSender(l Link, s Sender, delta int32) {
 		delete(w.senders, key)
 		w.remove(key, spaceSender)
 	}
+	if s == SenderLeaf {
+		if w.leaves += delta; w.draft.HasLeaves != (w.leaves > 0) {
+			w.publish()
+		}
+	}
 }

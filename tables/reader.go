@@ -125,6 +125,20 @@ func (r *Reader) UplinkNeighbor(addr wire.Addr) *Way {
 	return r.way(r.find(addr, spaceUplinkNeighbor, 0))
 }
 
+// Port returns the number of the port on a device and VLAN.
+func (s *Snapshot) Port(ifindex uint32, vlan uint16) (uint8, bool) {
+	hint := s.PortHints[portHint(ifindex, vlan)] % MaxPorts
+	if port := &s.Ports[hint]; port.Ifindex == ifindex && port.VLAN == vlan && hint < s.NPorts {
+		return hint, true
+	}
+	for i := range s.Ports[:s.NPorts] {
+		if port := &s.Ports[i]; port.Ifindex == ifindex && port.VLAN == vlan {
+			return uint8(i), true
+		}
+	}
+	return 0, false
+}
+
 // Instance returns the instance with a RPLInstanceID, or nil.
 func (s *Snapshot) Instance(id uint8) *InstanceEntry {
 	for i := range s.Instances[:s.NInstances] {

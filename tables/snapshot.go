@@ -5,6 +5,7 @@ import (
 	"math"
 	"math/bits"
 	"net/netip"
+	"slices"
 	"sync/atomic"
 
 	"rplfwd/internal/wire"
@@ -63,10 +64,15 @@ func (w *Writer) SetPorts(ports []Port) error {
 			e.RadioAddrLen, e.LoWPAN, e.GoOnly = uint8(p.Addr.Len()), true, true
 		}
 	}
-	w.draft.Ports, w.draft.NPorts = entries, uint8(len(ports))
+	w.draft.Ports, w.draft.NPorts, w.draft.PortHints = entries, uint8(len(ports)), [portHints]uint8{}
+	for i, e := range slices.Backward(entries[:len(ports)]) {
+		w.draft.PortHints[portHint(e.Ifindex, e.VLAN)] = uint8(i)
+	}
 	w.publish()
 	return nil
 }
+
+func portHint(ifindex uint32, vlan uint16) uint32 { return (ifindex + uint32(vlan)) % portHints }
 
 // SetOptions replaces the options.
 func (w *Writer) SetOptions(o Options) {
@@ -101,7 +107,7 @@ func (w *Writer) DeleteContext(id uint8) { w.SetContext(id, netip.Prefix{}, fals
 // publish makes the draft current. If a burst of changes has used up the
 // snapshots, that waits for the next Reclaim.
 func (w *Writer) publish() {
-	w.draft.HasForeign = w.foreign > 0
+	w.draft.HasForeign, w.draft.HasLeaves = w.foreign > 0, w.leaves > 0
 	current := int(w.directory.Snapshot)
 	if current != 0 && *at[Snapshot](w.mem, current) == w.draft {
 		return

@@ -71,8 +71,8 @@ func (l Limits) plan() (plan, error) {
 	p.index = p.buckets + p.nBuckets*cacheLine
 	p.arena = roundUp(p.index + 4*p.nIDs)
 	p.groups = p.arena + p.nCells*cacheLine
-	// The slack lets the verifier see that a header at the very end is in bounds.
-	p.size = p.groups + (p.nGroupCells+maxWayCells)*cacheLine
+	// With this slack the verifier sees that any part is in bounds, by where it starts.
+	p.size = p.groups + p.nGroupCells*cacheLine + snapshotSize
 	if p.size > maxSize {
 		return plan{}, fmt.Errorf("tables: limits %+v need %d MiB; the most is %d", l, p.size>>20, maxSize>>20)
 	}

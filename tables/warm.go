@@ -12,17 +12,19 @@ func (r *Reader) IsLarge() bool { return len(r.buckets)*cacheLine > 1<<20 }
 // Warm brings the routes to up to 64 addresses into the cache. Each pass has no branch
 // that depends on what it loads, so the processor runs its loads side by side.
 func (r *Reader) Warm(addrs []wire.Addr) {
-	var buckets [64]*bucket
-	addrs = addrs[:min(len(addrs), len(buckets))]
+	var hashes [64]uint64
+	addrs = addrs[:min(len(addrs), len(hashes))]
 	for i, addr := range addrs {
-		buckets[i] = r.probe(hash(addr, r.seed), 0)
+		hashes[i] = hash(addr, r.seed)
 	}
-	for _, b := range buckets[:len(addrs)] {
-		atomic.LoadUint32(&b.Overflow)
+	for _, h := range hashes[:len(addrs)] {
+		atomic.LoadUint32(&r.probe(h, 0).Marks)
 	}
-	var offsets [len(buckets)]uint32
-	for i, addr := range addrs {
-		if value, n := buckets[i].match(addr); n == 1 && isRoute(value) {
+	var offsets [len(hashes)]uint32
+	for i, h := range hashes[:len(addrs)] {
+		b := r.probe(h, 0)
+		slot := min(taggedSlot(atomic.LoadUint32(&b.Marks), h), bucketSlots-1)
+		if value := atomic.LoadUint32(&b.Values[slot]); isRoute(value) {
 			offsets[i] = atomic.LoadUint32(&r.index[value&idMask])
 		}
 	}
@@ -33,3 +35,10 @@ func (r *Reader) Warm(addrs []wire.Addr) {
 }
 
 func isRoute(value uint32) bool { return value>>spaceShift-spaceHost < MaxInstances }
+
+// Warm brings into the cache what SetRoute will read to add routes to some addresses.
+func (w *Writer) Warm(addrs []wire.Addr) {
+	for _, addr := range addrs {
+		atomic.LoadUint32(&w.probe(hash(addr, w.seed), 0).Marks)
+	}
+}

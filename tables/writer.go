@@ -33,6 +33,7 @@ type Writer struct {
 
 	usage       Usage
 	foreign     int
+	leaves      int32 // neighbours and members
 	meshLengths lengthUses
 
 	epoch    Epoch

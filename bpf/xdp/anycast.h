@@ -7,14 +7,13 @@
 // flow_hash is the same for all packets with the same addresses, protocol and ports.
 INLINE u64 flow_hash(struct xdp_md *ctx, const struct packet *p)
 {
-	const struct directory *d = block();
-	const u8 *ports = frame_at(ctx, p->at, UDP_LEN);
+	const u8 *ports;
 	u64 flow = p->next;
 	if (p->has_udp)
 		flow |= (u64)p->udp_ports << 8;
-	else if (ports && (p->next == PROTO_TCP || p->next == PROTO_UDP))
+	else if ((p->next == PROTO_UDP || p->next == PROTO_TCP) && (ports = frame_at(ctx, p->at, UDP_LEN)))
 		flow |= (u64)be32(ports) << 8;
-	return hash(p->src.lo ^ rotate(p->dst.hi, 32), p->dst.lo ^ p->src.hi ^ flow << 24, d ? ~d->seed : 0);
+	return hash(p->src.lo ^ rotate(p->dst.hi, 32), p->dst.lo ^ p->src.hi ^ flow << 24, ~block()->seed);
 }
 
 // pick_member returns the identifier of the member that serves a packet's own flow.
@@ -35,10 +34,3 @@ GLOBAL u32 pick_inner(struct xdp_md *ctx, const struct packet *p, u32 anycast)
 }
 
 INLINE bool is_anycast(const struct path *path) { return path && path->way.kind == WAY_ANYCAST; }
-
-// pick is path_of for a value that may name an anycast group. The packet is no tunnel.
-INLINE const struct path *pick(struct xdp_md *ctx, const struct packet *p, u32 value)
-{
-	const struct path *path = path_of(value);
-	return unlikely(is_anycast(path)) ? path_of(pick_member(ctx, p, value)) : path;
-}

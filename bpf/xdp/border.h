@@ -10,21 +10,21 @@ enum { MAX_EXTENSIONS = 4 };
 // is_inside reports whether an address belongs to a prefix or to an accepted Target.
 INLINE bool is_inside(const struct snapshot *s, struct addr a)
 {
-	return is_covered(s, a) || is_own(s, a) || (s->has_foreign && find_down(s, 0, a));
+	return is_covered(s, a) || is_own(s, a) || (s->has_foreign && is_below(s, a.hi, a.lo));
 }
 
 // is_elsewhere reports whether an address of our prefix is reached by an uplink, as
 // it is where several roots share the prefix.
-INLINE bool is_elsewhere(const struct snapshot *s, struct addr a)
+GLOBAL int is_elsewhere(const struct snapshot *s, u64 hi, u64 lo)
 {
-	const struct path *out = path_of(find_way_out(s, a.hi, a.lo));
-	return out && out->way.kind != WAY_HOST && !is_own(s, a) && !find_down(s, 0, a);
+	const struct path *out = path_of(find_way_out(s, hi, lo));
+	return s && out && out->way.kind != WAY_HOST && !is_own(s, (struct addr){hi, lo}) && !is_below(s, hi, lo);
 }
 
-// check_outside_source comes before inspect for a packet from an uplink.
+// check_outside_source is check_source for a packet from an uplink.
 INLINE int check_outside_source(const struct packet *p, const struct snapshot *s)
 {
-	return !is_inside(s, p->src) || is_elsewhere(s, p->src) ? GO_ON : REASON_SPOOFED_SOURCE;
+	return !is_inside(s, p->src) || is_elsewhere(s, p->src.hi, p->src.lo) ? GO_ON : REASON_SPOOFED_SOURCE;
 }
 
 // check_source holds the source of a packet from a RPL node against its origin. A leaf's
@@ -93,9 +93,14 @@ GLOBAL int check_headers(struct xdp_md *ctx, const struct packet *p, const struc
 	return HAND_OVER;
 }
 
+INLINE int inspect_headers(struct xdp_md *ctx, const struct packet *p, const struct snapshot *s)
+{
+	return likely(p->next == PROTO_UDP || p->next == PROTO_TCP) ? GO_ON : verdict(check_headers(ctx, p, s));
+}
+
 // inspect holds all of a packet's headers against its origin.
 INLINE int inspect(struct xdp_md *ctx, const struct packet *p, const struct snapshot *s)
 {
 	TRY(check_source(p, s));
-	return likely(p->next == PROTO_UDP || p->next == PROTO_TCP) ? GO_ON : check_headers(ctx, p, s);
+	return inspect_headers(ctx, p, s);
 }

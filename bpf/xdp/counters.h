@@ -18,7 +18,8 @@ struct {
 INLINE void count(u32 port, u64 reason, u64 n)
 {
 	struct counts *counts = bpf_map_lookup_elem(&counters, &port);
-	OPAQUE(reason);
+	if (!__builtin_constant_p(reason))
+		OPAQUE(reason);
 	if (counts && reason < NUM_REASONS)
 		counts->by_reason[reason] += n;
 }

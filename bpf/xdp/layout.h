@@ -12,6 +12,7 @@ enum {
 	MAX_PROBES = 16,
 	BUCKET_SLOTS = 3,
 	CACHE_LINE = 64,
+	PORT_HINTS = 64,
 	ROLE_HOST = 0,
 	ROLE_LEAF = 1,
 	ROLE_ROUTER = 2,
@@ -34,6 +35,9 @@ enum {
 	GROUP_HAS_HOST = 1,
 	GROUP_HAS_LISTENER = 2,
 	CENSUS_SHIFT = 16,
+	TAG_MASK = 127,
+	EACH_TAG = 65793,
+	OVERFLOW_SHIFT = 24,
 	SPACE_SHIFT = 27,
 	ID_MASK = 134217727,
 	SPACE_FREE = 0,
@@ -147,6 +151,7 @@ struct instance_entry {
 	struct addr address;
 	struct addr prefix;
 	struct addr mask;
+	u8 parent_addr[8];
 	u32 up;
 	u16 dag_rank;
 	u16 tunnel_mtu;
@@ -160,27 +165,32 @@ struct instance_entry {
 	u8 multicast;
 	u16 source_rank;
 	u8 inline_headers;
-	u8 pad83[5];
+	u8 parent_port;
+	u8 parent_addr_len;
+	u8 pad93[3];
 };
 _Static_assert(__builtin_offsetof(struct instance_entry, root) == 0, "");
 _Static_assert(__builtin_offsetof(struct instance_entry, address) == 16, "");
 _Static_assert(__builtin_offsetof(struct instance_entry, prefix) == 32, "");
 _Static_assert(__builtin_offsetof(struct instance_entry, mask) == 48, "");
-_Static_assert(__builtin_offsetof(struct instance_entry, up) == 64, "");
-_Static_assert(__builtin_offsetof(struct instance_entry, dag_rank) == 68, "");
-_Static_assert(__builtin_offsetof(struct instance_entry, tunnel_mtu) == 70, "");
-_Static_assert(__builtin_offsetof(struct instance_entry, valid) == 72, "");
-_Static_assert(__builtin_offsetof(struct instance_entry, slot) == 73, "");
-_Static_assert(__builtin_offsetof(struct instance_entry, id) == 74, "");
-_Static_assert(__builtin_offsetof(struct instance_entry, bits) == 75, "");
-_Static_assert(__builtin_offsetof(struct instance_entry, rpi_type) == 76, "");
-_Static_assert(__builtin_offsetof(struct instance_entry, storing) == 77, "");
-_Static_assert(__builtin_offsetof(struct instance_entry, compress) == 78, "");
-_Static_assert(__builtin_offsetof(struct instance_entry, multicast) == 79, "");
-_Static_assert(__builtin_offsetof(struct instance_entry, source_rank) == 80, "");
-_Static_assert(__builtin_offsetof(struct instance_entry, inline_headers) == 82, "");
-_Static_assert(__builtin_offsetof(struct instance_entry, pad83) == 83, "");
-_Static_assert(sizeof(struct instance_entry) == 88, "");
+_Static_assert(__builtin_offsetof(struct instance_entry, parent_addr) == 64, "");
+_Static_assert(__builtin_offsetof(struct instance_entry, up) == 72, "");
+_Static_assert(__builtin_offsetof(struct instance_entry, dag_rank) == 76, "");
+_Static_assert(__builtin_offsetof(struct instance_entry, tunnel_mtu) == 78, "");
+_Static_assert(__builtin_offsetof(struct instance_entry, valid) == 80, "");
+_Static_assert(__builtin_offsetof(struct instance_entry, slot) == 81, "");
+_Static_assert(__builtin_offsetof(struct instance_entry, id) == 82, "");
+_Static_assert(__builtin_offsetof(struct instance_entry, bits) == 83, "");
+_Static_assert(__builtin_offsetof(struct instance_entry, rpi_type) == 84, "");
+_Static_assert(__builtin_offsetof(struct instance_entry, storing) == 85, "");
+_Static_assert(__builtin_offsetof(struct instance_entry, compress) == 86, "");
+_Static_assert(__builtin_offsetof(struct instance_entry, multicast) == 87, "");
+_Static_assert(__builtin_offsetof(struct instance_entry, source_rank) == 88, "");
+_Static_assert(__builtin_offsetof(struct instance_entry, inline_headers) == 90, "");
+_Static_assert(__builtin_offsetof(struct instance_entry, parent_port) == 91, "");
+_Static_assert(__builtin_offsetof(struct instance_entry, parent_addr_len) == 92, "");
+_Static_assert(__builtin_offsetof(struct instance_entry, pad93) == 93, "");
+_Static_assert(sizeof(struct instance_entry) == 96, "");
 
 struct context {
 	struct addr prefix;
@@ -217,9 +227,10 @@ struct snapshot {
 	u8 inline_to_leaves;
 	u8 tunnels_from_outside;
 	u8 has_foreign;
+	u8 has_leaves;
 	u8 cloning;
-	u8 pad11[1];
 	u32 uplink_default;
+	u8 port_hints[64];
 	struct port_entry ports[32];
 	struct instance_entry instances[8];
 	struct context contexts[16];
@@ -236,15 +247,16 @@ _Static_assert(__builtin_offsetof(struct snapshot, tunnel_to_root) == 6, "");
 _Static_assert(__builtin_offsetof(struct snapshot, inline_to_leaves) == 7, "");
 _Static_assert(__builtin_offsetof(struct snapshot, tunnels_from_outside) == 8, "");
 _Static_assert(__builtin_offsetof(struct snapshot, has_foreign) == 9, "");
-_Static_assert(__builtin_offsetof(struct snapshot, cloning) == 10, "");
-_Static_assert(__builtin_offsetof(struct snapshot, pad11) == 11, "");
+_Static_assert(__builtin_offsetof(struct snapshot, has_leaves) == 10, "");
+_Static_assert(__builtin_offsetof(struct snapshot, cloning) == 11, "");
 _Static_assert(__builtin_offsetof(struct snapshot, uplink_default) == 12, "");
-_Static_assert(__builtin_offsetof(struct snapshot, ports) == 16, "");
-_Static_assert(__builtin_offsetof(struct snapshot, instances) == 784, "");
-_Static_assert(__builtin_offsetof(struct snapshot, contexts) == 1488, "");
-_Static_assert(__builtin_offsetof(struct snapshot, mesh_lengths) == 2128, "");
-_Static_assert(__builtin_offsetof(struct snapshot, uplink_lengths) == 2264, "");
-_Static_assert(sizeof(struct snapshot) == 2400, "");
+_Static_assert(__builtin_offsetof(struct snapshot, port_hints) == 16, "");
+_Static_assert(__builtin_offsetof(struct snapshot, ports) == 80, "");
+_Static_assert(__builtin_offsetof(struct snapshot, instances) == 848, "");
+_Static_assert(__builtin_offsetof(struct snapshot, contexts) == 1616, "");
+_Static_assert(__builtin_offsetof(struct snapshot, mesh_lengths) == 2256, "");
+_Static_assert(__builtin_offsetof(struct snapshot, uplink_lengths) == 2392, "");
+_Static_assert(sizeof(struct snapshot) == 2528, "");
 
 struct way {
 	u8 addr[8];
@@ -287,9 +299,9 @@ _Static_assert(sizeof(struct group) == 32, "");
 struct bucket {
 	struct addr keys[3];
 	u32 values[3];
-	u32 overflow;
+	u32 marks;
 };
 _Static_assert(__builtin_offsetof(struct bucket, keys) == 0, "");
 _Static_assert(__builtin_offsetof(struct bucket, values) == 48, "");
-_Static_assert(__builtin_offsetof(struct bucket, overflow) == 60, "");
+_Static_assert(__builtin_offsetof(struct bucket, marks) == 60, "");
 _Static_assert(sizeof(struct bucket) == 64, "");

@@ -37,81 +37,94 @@ enum {
 // The 6LoRHs of the outermost IPv6 header, and the ends that they give it.
 struct chain {
 	struct addr src, dst; // dst is the current segment's endpoint
+	u16 end, route_at, route_len, hops;
+	u16 tunnel_at;
+	u8 tunnel_len, hop_limit;
 	struct rpi rpi;
-	u16 route_at, route_len, hops;
-	u16 tunnel_at, tunnel_len;
-	u16 end;
+	u8 unused;
 	bool has_rpi;
-	u8 hop_limit;
 };
 
+INLINE bool is_srh(const u8 *h) { return h[1] <= MAX_SRH_TYPE && (h[0] & LORH_FORM_MASK) == LORH_CRITICAL; }
 INLINE u64 srh_count(const u8 *h) { return 1 + (h[0] & LORH_FIELD_MASK); }
 INLINE u64 srh_entry_len(const u8 *h) { return 1 << (h[1] & 7); }
 
-// parse_rpi_lorh reads an RPI-6LoRH, and returns its size, or 0 if none lies at the
-// offset.
-INLINE u64 parse_rpi_lorh(struct xdp_md *ctx, u64 at, struct rpi *rpi)
+INLINE bool is_rpi_lorh(const u8 *h) { return h[1] == TYPE_RPI && (h[0] & LORH_FORM_MASK) == LORH_CRITICAL; }
+
+// parse_rpi_lorh reads the rest of the RPI-6LoRH whose first bytes a cursor has passed.
+INLINE bool parse_rpi_lorh(struct cursor *c, struct rpi *rpi)
 {
-	const u8 *h = frame_at(ctx, at, LORH_LEN);
-	if (!h || (h[0] & LORH_FORM_MASK) != LORH_CRITICAL || h[1] != TYPE_RPI)
-		return 0;
-	u64 first = h[0], len = MIN_RPI_LEN + !(first & RPI_NO_INSTANCE) + !(first & RPI_SHORT_RANK), fields;
-	if (!read_before(ctx, at + len, &fields))
-		return 0;
-	if (first & RPI_SHORT_RANK)
-		fields <<= 8;
-	*rpi = (struct rpi){first << RPI_FLAGS_SHIFT & RPI_FLAGS_MASK, first & RPI_NO_INSTANCE ? 0 : fields >> 16, fields};
-	return len;
+	u8 first = c->at[-LORH_LEN];
+	rpi->flags = first << RPI_FLAGS_SHIFT;
+	rpi->instance = 0;
+	if (!(first & RPI_NO_INSTANCE)) {
+		if (!pass(c, 1))
+			return false;
+		rpi->instance = c->at[-1];
+	}
+	if (first & RPI_SHORT_RANK) {
+		if (!pass(c, 1))
+			return false;
+		rpi->rank = c->at[-1] << 8;
+	} else {
+		if (!pass(c, 2))
+			return false;
+		rpi->rank = be16(c->at - 2);
+	}
+	rpi->flags &= RPI_FLAGS_MASK;
+	return true;
 }
 
-// encode_rpi_lorh chooses the shortest form that loses nothing.
-INLINE void encode_rpi_lorh(struct encoding *e, struct rpi rpi)
+// measure_route returns the size of the SRH-6LoRHs at an offset, below their hops.
+GLOBAL u32 measure_route(struct xdp_md *ctx, u64 at)
 {
-	u64 first = LORH_CRITICAL | rpi.flags >> RPI_FLAGS_SHIFT, fields = (u64)rpi.instance << 16 | rpi.rank, len = 3;
-	if (rpi.instance == 0) {
-		first |= RPI_NO_INSTANCE;
-		len--;
-	}
-	if ((rpi.rank & 0xff) == 0) {
-		first |= RPI_SHORT_RANK;
-		fields >>= 8;
-		len--;
-	}
-	e->rpi = (first << 8 | TYPE_RPI) << 8 * len | fields;
-	e->rpi_len = LORH_LEN + len;
-}
-
-// parse_chain reads the 6LoRHs at an offset, as far as it knows them.
-GLOBAL int parse_chain(struct xdp_md *ctx, struct chain *c, u64 at)
-{
-	if (!c)
-		return HAND_OVER;
-	const u8 *h;
-	c->route_at = at;
+	u32 hops = 0, len = 0;
 #pragma nounroll
 	for (int i = 0; i < MAX_SRH_HEADERS; i++) {
-		h = frame_at(ctx, at, LORH_LEN);
-		if (!h || (h[0] & LORH_FORM_MASK) != LORH_CRITICAL || h[1] > MAX_SRH_TYPE)
+		const u8 *h = frame_at(ctx, at + len, LORH_LEN);
+		if (!h || !is_srh(h))
 			break;
-		c->hops += srh_count(h);
-		at += LORH_LEN + srh_count(h) * srh_entry_len(h);
+		hops += srh_count(h);
+		len += LORH_LEN + srh_count(h) * srh_entry_len(h);
 	}
-	c->route_len = at - c->route_at;
+	return hops << 16 | len;
+}
 
-	u64 rpi_len = parse_rpi_lorh(ctx, at, &c->rpi);
-	c->has_rpi = rpi_len != 0;
-	at += rpi_len;
-
-	h = frame_at(ctx, at, MIN_TUNNEL_LEN);
-	if (h && (h[0] & LORH_FORM_MASK) == LORH_ELECTIVE && h[1] == TYPE_TUNNEL) {
-		c->tunnel_at = at;
-		c->tunnel_len = LORH_LEN + (h[0] & LORH_FIELD_MASK);
-		c->hop_limit = h[LORH_LEN];
-		if (c->tunnel_len < MIN_TUNNEL_LEN || c->tunnel_len > MIN_TUNNEL_LEN + ADDR_LEN)
+// parse_chain reads the 6LoRHs at an offset, as far as it knows them. An IPHC is longer
+// than the start of a 6LoRH, so the cursor is always past those two bytes.
+INLINE int parse_chain(struct xdp_md *ctx, struct chain *c, u64 at)
+{
+	struct cursor next = cursor_at(ctx, c->route_at = at);
+	if (!pass(&next, LORH_LEN))
+		return HAND_OVER;
+	if (is_srh(next.at - LORH_LEN)) {
+		u32 hops = srh_count(next.at - LORH_LEN), len = LORH_LEN + hops * srh_entry_len(next.at - LORH_LEN);
+		c->hops = hops;
+		c->route_len = len;
+		if (!pass(&next, bounded(len, 0x3ff)))
 			return HAND_OVER;
-		at += c->tunnel_len;
+		if (is_srh(next.at - LORH_LEN)) {
+			u32 measure = measure_route(ctx, at);
+			c->hops = measure >> 16;
+			c->route_len = measure & 0xffff;
+			next = cursor_at(ctx, at + c->route_len);
+			if (!pass(&next, LORH_LEN))
+				return HAND_OVER;
+		}
 	}
-	c->end = at;
+	c->has_rpi = is_rpi_lorh(next.at - LORH_LEN);
+	if (c->has_rpi && !(parse_rpi_lorh(&next, &c->rpi) && pass(&next, LORH_LEN)))
+		return HAND_OVER;
+
+	c->end = position(ctx, next) - LORH_LEN;
+	if (next.at[-1] == TYPE_TUNNEL && (next.at[-2] & LORH_FORM_MASK) == LORH_ELECTIVE) {
+		c->tunnel_at = c->end;
+		c->tunnel_len = LORH_LEN + (next.at[-2] & LORH_FIELD_MASK);
+		if (c->tunnel_len < MIN_TUNNEL_LEN || c->tunnel_len > MIN_TUNNEL_LEN + ADDR_LEN || !pass(&next, 1))
+			return HAND_OVER;
+		c->hop_limit = next.at[-1];
+		c->end += c->tunnel_len;
+	}
 	return GO_ON;
 }
 
@@ -134,15 +147,15 @@ INLINE bool second_hop(struct xdp_md *ctx, const struct chain *c, struct addr *h
 	return srh_count(h) > 1 ? coalesce(ctx, hop, after_first, size) : coalesce_first(ctx, hop, after_first);
 }
 
-// names_again reports whether a hop after the first of c's route is a, or may be.
-GLOBAL int names_again(struct xdp_md *ctx, const struct chain *c, const struct addr *a)
+// names_again reports whether a hop after the first of a route from src is a, or may be.
+GLOBAL int names_again(struct xdp_md *ctx, u64 at, u32 hops, const struct addr *src, const struct addr *a)
 {
-	if (!c || !a || c->hops > MAX_ROUTE_HOPS)
+	if (!src || !a || hops > MAX_ROUTE_HOPS)
 		return true;
-	struct addr hop = c->src;
-	u64 at = c->route_at, left = 0, size = 0;
+	struct addr hop = *src;
+	u64 left = 0, size = 0;
 #pragma nounroll
-	for (u32 i = 0; i < MAX_ROUTE_HOPS && i < c->hops; i++, left--, at += size) {
+	for (u32 i = 0; i < MAX_ROUTE_HOPS && i < hops; i++, left--, at += size) {
 		if (left == 0) {
 			const u8 *h = frame_at(ctx, at, LORH_LEN);
 			if (!h)
@@ -155,74 +168,4 @@ GLOBAL int names_again(struct xdp_md *ctx, const struct chain *c, const struct a
 			return true;
 	}
 	return false;
-}
-
-// A route that has been taken out of its frame. It is bytes[start:end].
-struct route {
-	u32 start, end;
-
-	// The room after the longest route is for the verifier.
-	u8 bytes[2 * (MAX_ROUTE_LEN + 1)];
-};
-
-struct {
-	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-	__uint(max_entries, 1);
-	__type(key, u32);
-	__type(value, struct route);
-} scratch SEC(".maps");
-
-INLINE u8 *route_at(struct route *r, u64 at)
-{
-	OPAQUE(at);
-	return &r->bytes[at & MAX_ROUTE_LEN];
-}
-
-// shift_route removes n bytes at an offset, by moving up the few before them.
-GLOBAL int shift_route(struct route *r, u64 at, u64 n)
-{
-	// Before them lie at most one entry of each type, and their headers.
-	enum { MAX_BEFORE = 16 + 8 + 4 + 2 + (MAX_SRH_TYPE + 1) * LORH_LEN };
-	if (!r)
-		return HAND_OVER;
-#pragma nounroll
-	for (u64 i = 1; i <= MAX_BEFORE && i <= at; i++)
-		*route_at(r, at - i + n) = *route_at(r, at - i);
-	r->start = n;
-	return GO_ON;
-}
-
-// pop_route consumes the first hop (§5.5).
-GLOBAL int pop_route(struct route *r)
-{
-	if (!r)
-		return HAND_OVER;
-	u64 at = 0;
-#pragma nounroll
-	for (int i = 0; i <= MAX_SRH_TYPE; i++) {
-		u8 *h = route_at(r, at);
-		u64 size = srh_entry_len(h), end = at + LORH_LEN + size;
-		if (srh_count(h) > 1) {
-			h[0]--;
-			return shift_route(r, at + LORH_LEN, size);
-		}
-		const u8 *next = route_at(r, end);
-		if (end >= r->end || next[1] >= h[1])
-			return shift_route(r, at, LORH_LEN + size);
-
-		// The next hop is told by its difference from this one, so it takes this
-		// one's place and is popped from its own.
-		u64 next_size = srh_entry_len(next);
-		u8 *tail = route_at(r, end - next_size);
-		if (next_size == 8)
-			*(u64 *)tail = *(const u64 *)(next + LORH_LEN);
-		else if (next_size == 4)
-			*(u32 *)tail = *(const u32 *)(next + LORH_LEN);
-		else if (next_size == 2)
-			*(u16 *)tail = *(const u16 *)(next + LORH_LEN);
-		else
-			*tail = next[LORH_LEN];
-		at = end;
-	}
-	return HAND_OVER;
 }

@@ -23,47 +23,37 @@ struct packet {
 	// One IPv6 header, its RPI and perhaps its UDP header. The rest of the packet
 	// lies in the frame, from at to len, and starts with the header next.
 	struct addr src, dst;
-	u32 flow_label;
-	u8 traffic_class, hop_limit, next;
-	u8 rpi_type; // 0 without an RPI
-	struct rpi rpi;
+	u32 len, at;
+	u32 flow; // the header's first word: version, traffic class and flow label
+	u32 size; // of the whole packet, uncompressed
 	u32 udp_ports;
+	struct rpi rpi;
 	u16 udp_checksum;
+	u8 hop_limit, next;
+	u8 rpi_type; // 0 without an RPI
 	bool has_udp;
 	bool has_nhc; // what lies at the offset is compressed, and next is unknown
-	u16 at, len;
 
-	u64 from, to;
 	u8 ingress, egress;
 	u8 slot; // of the instance
 	u8 origin;
 	bool was_compressed; // it came with a 6LoRH, and leaves with one
 	bool tunnelled;      // it came out of a tunnel
+	bool to_group;       // on the link
+	bool is_held;        // for capture
 	bool go_only;        // it is handed over only because XDP cannot send on its port
 	u8 rung;             // of the ladder of fan-outs, once it is ready to be cloned
+	u32 path;            // the offset of the one to send it by
+	u64 from;
 };
 
-INLINE u64 rest_len(const struct packet *p) { return p->len - p->at; }
+enum { VERSION_6 = 6 << 28, CLASS_SHIFT = 20 };
 
-// plain_headers_len is the size of what the fields stand for, uncompressed.
-INLINE u64 plain_headers_len(const struct packet *p)
-{
-	return IPV6_LEN + (p->rpi_type ? RPI_HEADER_LEN : 0) + (p->has_udp ? UDP_LEN : 0);
-}
+INLINE u8 traffic_class(const struct packet *p) { return p->flow >> CLASS_SHIFT; }
 
-INLINE u64 plain_len(const struct packet *p) { return plain_headers_len(p) + rest_len(p); }
+INLINE u32 ecn_of(const struct packet *p) { return p->flow >> CLASS_SHIFT & ECN_MASK; }
 
-// rpi_header returns a Hop-by-Hop header that holds only the packet's RPI.
-INLINE u64 rpi_header(const struct packet *p)
-{
-	return (u64)p->next << 56 | (u64)p->rpi_type << 40 | (u64)RPI_DATA_LEN << 32 | (u64)p->rpi.flags << 24 |
-		(u64)p->rpi.instance << 16 | p->rpi.rank;
-}
-
-INLINE u64 udp_header(const struct packet *p)
-{
-	return (u64)p->udp_ports << 32 | (UDP_LEN + rest_len(p)) << 16 | p->udp_checksum;
-}
+INLINE u32 rest_len(const struct packet *p) { return p->len - p->at; }
 
 // parse_options reads a Hop-by-Hop header, if there is one. Any but a lone RPI is
 // left to Go.
@@ -81,37 +71,61 @@ INLINE int parse_options(struct xdp_md *ctx, struct packet *p)
 	return GO_ON;
 }
 
-// parse_ipv6 reads a packet that fills the rest of the frame.
+// parse_header reads the IPv6 header b, at p's offset, of a packet that fills the rest of the frame.
+INLINE int parse_header(struct xdp_md *ctx, struct packet *p, const u8 *b)
+{
+	p->size = rest_len(p);
+	p->at += IPV6_LEN;
+	p->flow = be32(b);
+	p->next = b[NEXT_HEADER_AT];
+	p->hop_limit = b[HOP_LIMIT_AT];
+	p->src = read_addr(b + SRC_AT);
+	p->dst = read_addr(b + DST_AT);
+	if (p->flow >> 28 != 6 || be16(b + PAYLOAD_LEN_AT) != p->size - IPV6_LEN)
+		return HAND_OVER;
+	return parse_options(ctx, p);
+}
+
+// parse_ipv6 is parse_header for a packet that may have had another.
 INLINE int parse_ipv6(struct xdp_md *ctx, struct packet *p)
 {
 	const u8 *b = frame_at(ctx, p->at, IPV6_LEN);
 	if (!b)
 		return HAND_OVER;
-	u32 first = be32(b);
-	p->traffic_class = first >> 20;
-	p->flow_label = first & FLOW_LABEL_MASK;
-	p->next = b[NEXT_HEADER_AT];
-	p->hop_limit = b[HOP_LIMIT_AT];
-	p->src = read_addr(b + SRC_AT);
-	p->dst = read_addr(b + DST_AT);
 	p->rpi_type = 0;
 	p->has_udp = false;
-	p->at += IPV6_LEN;
-	if (first >> 28 != 6 || be16(b + PAYLOAD_LEN_AT) != rest_len(p))
-		return HAND_OVER;
-	return parse_options(ctx, p);
+	return parse_header(ctx, p, b);
 }
 
 // leave_mesh removes an RPI that would make a node without RPL drop the packet
 // (RFC 6550 §11.2.2.1, RFC 9008 §4.2).
 INLINE void leave_mesh(struct packet *p)
 {
-	if (p->rpi_type == RPI_DISCARD)
+	if (p->rpi_type == RPI_DISCARD) {
 		p->rpi_type = 0;
+		p->size -= RPI_HEADER_LEN;
+	}
 }
 
 // came_by reports whether a path leads back to the frame's sender.
 INLINE bool came_by(const struct packet *p, const struct path *path)
 {
-	return path && read_mac(path->way.addr) == p->from && path->way.port == p->ingress && path->way.addr_len != 0;
+	return path && word_at(path->way.addr) == p->from && path->way.port == p->ingress && path->way.addr_len != 0;
+}
+
+INLINE bool came_from_parent(const struct packet *p, const struct instance_entry *in)
+{
+	return word_at(in->parent_addr) == p->from && in->parent_port == p->ingress;
+}
+
+// own_iid is what the link's destination tells of an address, unless that is a group.
+INLINE u64 own_iid(const struct packet *p, const struct snapshot *s) { return mac_iid(word_at(port_at(s, p->ingress)->addr)); }
+
+// by chooses the path that a packet leaves by, and how: see send.
+INLINE int by(struct packet *p, const struct path *path, int how)
+{
+	if (!path)
+		return HAND_OVER;
+	p->path = (const void *)path - (const void *)block();
+	return how;
 }

@@ -81,9 +81,10 @@ INLINE void *ladder_rung(const struct packet *p)
 // can_copy reports whether a member can get a packet with no help from Go.
 INLINE bool can_copy(const struct packet *p, const struct snapshot *s, const struct way *way)
 {
+	const struct port_entry *port = port_at(s, way->port);
 	if (way->kind == WAY_LEAF)
-		return p->hop_limit > 1 && plain_len(p) <= port_at(s, way->port)->mtu;
-	return way->kind == WAY_DOWN && s->role == ROLE_ROOT && fits_tunnel(p, s, way);
+		return p->hop_limit > 1 && p->size <= port->mtu;
+	return way->kind == WAY_DOWN && s->role == ROLE_ROOT && fits_tunnel(p, instance_at(s, way->slot), port, way);
 }
 
 // What the members of a group need.
@@ -125,9 +126,9 @@ GLOBAL int replicate(struct xdp_md *ctx, struct packet *p, const struct snapshot
 		return HAND_OVER;
 	u32 slots = READ_ONCE(g->slots);
 	// The IPHC of a shorter packet might make a frame that the link pads.
-	if (slots > MAX_FAN_OUT || plain_len(p) < IPV6_LEN + RPI_HEADER_LEN + UDP_LEN)
+	if (slots > MAX_FAN_OUT || p->size < IPV6_LEN + RPI_HEADER_LEN + UDP_LEN)
 		return HAND_OVER;
-	const struct path *sender = path_of(find_neighbor(p->src));
+	const struct path *sender = path_of(find_neighbor_apart(p->src));
 	if (sender)
 		v.sender = read_mac(sender->way.addr) << 8 | sender->way.port;
 #pragma nounroll
@@ -148,13 +149,11 @@ GLOBAL int replicate(struct xdp_md *ctx, struct packet *p, const struct snapshot
 		return HAND_OVER;
 
 	// Taking the room that the longest headers need shows that it is there.
-	int at = ETHERNET_LEN + plain_headers_len(p), spare = v.header_len + VLAN_TAG_LEN;
-	if (bpf_xdp_adjust_head(ctx, p->at - at - spare) != 0)
+	int cut = p->len - ETHERNET_LEN - p->size, spare = v.header_len + VLAN_TAG_LEN;
+	if (bpf_xdp_adjust_head(ctx, cut - spare) != 0)
 		return HAND_OVER;
 	bpf_xdp_adjust_head(ctx, spare);
-	p->len += at - p->at;
-	p->at = at;
-	put_plain(ctx, p);
+	put_plain(cursor_at(ctx, ETHERNET_LEN), p);
 
 	v.stamp.serial = ++progress->stamped;
 	v.stamp.clones = fan_outs[p->rung < RUNGS ? p->rung : 0];
@@ -169,7 +168,7 @@ GLOBAL int replicate(struct xdp_md *ctx, struct packet *p, const struct snapshot
 // find_group returns the value of an instance's multicast group, or 0.
 INLINE u32 find_group(const struct instance_entry *in, struct addr a)
 {
-	u32 value = in->multicast != MULTICAST_OFF ? find(a.hi, a.lo, SPACE_HOST + in->slot, 0) : 0;
+	u32 value = in->multicast != MULTICAST_OFF ? find_apart(a.hi, a.lo, SPACE_HOST + in->slot, 0) : 0;
 	const struct path *group = path_of(value);
 	return group && group->way.kind == WAY_MULTICAST ? value : 0;
 }
@@ -193,8 +192,10 @@ GLOBAL u32 find_any_group(const struct snapshot *s, u64 hi, u64 lo)
 }
 
 // distribute handles an inspected packet for a group that has come out of a tunnel.
-INLINE int distribute(struct xdp_md *ctx, struct packet *p, const struct snapshot *s)
+GLOBAL int distribute(struct xdp_md *ctx, struct packet *p, const struct snapshot *s)
 {
+	if (!p || !s)
+		return HAND_OVER;
 	const struct instance_entry *in = instance_at(s, p->slot);
 	if (s->role != ROLE_ROOT)
 		return replicate(ctx, p, s, find_group(in, p->dst));
@@ -220,14 +221,14 @@ INLINE u32 next_slot(const struct stamp *stamp)
 }
 
 // send_copy fails only if the tables have changed since the survey.
-GLOBAL int send_copy(struct xdp_md *ctx, const struct path *path, u32 port)
+INLINE int send_copy(struct xdp_md *ctx, const struct path *path, u32 port)
 {
 	const struct snapshot *s = current_snapshot();
 	struct packet p = {.at = ETHERNET_LEN, .len = ctx->data_end - ctx->data};
-	if (!s || !path || path->way.port != port)
+	if (!s || path->way.port != port)
 		return HAND_OVER;
 	TRY(parse_ipv6(ctx, &p));
-	return path->way.kind == WAY_DOWN ? encapsulate(ctx, &p, s, path) : hop(ctx, &p, s, path);
+	return send_by(ctx, &p, s, path, path->way.kind == WAY_DOWN ? SEND_IN_TUNNEL : SEND_HOP);
 }
 
 SEC("xdp/devmap")

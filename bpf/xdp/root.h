@@ -6,8 +6,11 @@
 #include "border.h"
 #include "replicate.h"
 
-INLINE int send_down(struct xdp_md *ctx, struct packet *p, const struct snapshot *s, const struct path *path)
+// send_down takes the path that a value names. The packet is no tunnel.
+INLINE int send_down(struct xdp_md *ctx, struct packet *p, const struct snapshot *s, u32 value, const struct path *path)
 {
+	if (unlikely(is_anycast(path)))
+		path = path_of(pick_member(ctx, p, value));
 	if (!path)
 		return HAND_OVER;
 	const struct way *way = &path->way;
@@ -18,38 +21,48 @@ INLINE int send_down(struct xdp_md *ctx, struct packet *p, const struct snapshot
 		p->rpi.flags |= RPI_DOWN;
 		p->rpi.rank = instance_at(s, p->slot)->dag_rank;
 	} else {
-		return encapsulate(ctx, p, s, path);
+		return by(p, path, SEND_IN_TUNNEL);
 	}
-	return hop(ctx, p, s, path);
+	return by(p, path, SEND_HOP);
 }
 
 // send_out sends a packet on an uplink (§6, §7.2).
-INLINE int send_out(struct xdp_md *ctx, struct packet *p, const struct snapshot *s, const struct path *path)
+INLINE int send_out(struct xdp_md *ctx, struct packet *p, const struct path *path)
 {
-	if (!path || path->way.kind == WAY_HOST || p->hop_limit <= 1)
-		return HAND_OVER;
-	u8 port = path->way.port;
-	if (path->way.kind == WAY_ON_LINK)
+	if (path && unlikely(path->way.kind == WAY_ON_LINK)) {
+		u8 port = path->way.port;
 		path = path_of(find_uplink_neighbor(p->dst));
-	if (!path || path->way.addr_len == 0 || path->way.port != port)
+		if (path && path->way.port != port)
+			return HAND_OVER;
+	}
+	if (!path || path->way.addr_len == 0 || p->hop_limit <= 1) // WAY_HOST has no address
 		return HAND_OVER;
 	leave_mesh(p);
 	p->rpi.rank = 0;
 	p->hop_limit--;
-	if (p->flow_label == 0)
-		p->flow_label = flow_hash(ctx, p) & FLOW_LABEL_MASK ?: 1; // RFC 6437 §3
-	return send_plain(ctx, p, s, path, false);
+	if ((p->flow & FLOW_LABEL_MASK) == 0)
+		p->flow |= flow_hash(ctx, p) & FLOW_LABEL_MASK ?: 1; // RFC 6437 §3
+	return by(p, path, SEND_OUT);
 }
 
 // route_at_root sends an inspected packet from the inside down again, or out.
-GLOBAL int route_at_root(struct xdp_md *ctx, struct packet *p, const struct snapshot *s)
+INLINE int route_at_root(struct xdp_md *ctx, struct packet *p, const struct snapshot *s)
 {
-	if (!p || !s)
-		return HAND_OVER;
-	u32 down = s->has_foreign || is_covered(s, p->dst) ? find_down(s, p->slot, p->dst) : 0;
+	bool covered = is_covered(s, p->dst);
+	u32 down = covered || s->has_foreign ? find_down(s, p->slot, p->dst) : 0;
 	if (down)
-		return send_down(ctx, p, s, pick(ctx, p, down));
-	return send_out(ctx, p, s, path_of(find_way_out(s, p->dst.hi, p->dst.lo)));
+		return send_down(ctx, p, s, down, path_of(down));
+	return send_out(ctx, p, path_of(covered ? find_way_out(s, p->dst.hi, p->dst.lo) : find_uplink(s, p->dst)));
+}
+
+// admit lets a packet from an uplink into the mesh, given how reading its header went.
+INLINE int admit(struct xdp_md *ctx, struct packet *p, const struct snapshot *s, int parsed)
+{
+	if (parsed != GO_ON || s->all_to_go || !is_routable(p->src))
+		return HAND_OVER;
+	TRY(check_outside_source(p, s));
+	p->flow &= ~FLOW_LABEL_MASK; // so that it compresses (§8.2.2)
+	return inspect_headers(ctx, p, s);
 }
 
 // receive_multicast handles a packet on an uplink that is not for a routable address.
@@ -72,41 +85,33 @@ GLOBAL int receive_multicast(struct xdp_md *ctx, struct packet *p, const struct 
 	if (!value)
 		return REASON_PASSED;
 
-	if (s->all_to_go || value == SEVERAL_GROUPS || parse_ipv6(ctx, p) != GO_ON)
+	if (value == SEVERAL_GROUPS)
 		return HAND_OVER;
-	TRY(check_outside_source(p, s));
-	TRY(inspect(ctx, p, s));
-	p->flow_label = 0;
+	TRY(admit(ctx, p, s, parse_ipv6(ctx, p)));
 	return replicate(ctx, p, s, value);
 }
 
 // receive_outside handles a packet on an uplink. Linux gets all that are not for the
 // mesh. A frame cannot go back to Linux from Go, so this decides with either engine.
-GLOBAL int receive_outside(struct xdp_md *ctx, struct packet *p, const struct snapshot *s)
+INLINE int receive_outside(struct xdp_md *ctx, struct packet *p, const struct snapshot *s)
 {
-	if (!p || !s)
-		return HAND_OVER;
 	const u8 *b = frame_at(ctx, p->at, IPV6_LEN);
 	if (!b || s->role != ROLE_ROOT)
 		return REASON_PASSED;
-	struct addr dst = read_addr(b + DST_AT);
 	p->origin = FROM_OUTSIDE;
-	if (!is_routable(dst))
-		return receive_multicast(ctx, p, s);
-	if (is_group(p->to))
+	struct addr dst = read_addr(b + DST_AT);
+	if (unlikely(!is_routable(dst)))
+		return outcome(receive_multicast(ctx, p, s));
+	if (p->to_group)
 		return REASON_PASSED;
+	int parsed = parse_header(ctx, p, b);
 	u32 value = 0;
 	const struct path *down = NULL;
-	if (!is_own(s, dst)) {
-		down = path_of(value = find_down(s, s->default_, dst));
-		if (down ? down->way.kind == WAY_HOST : !is_covered(s, dst) || find_way_out(s, dst.hi, dst.lo))
+	if (!is_own(s, p->dst)) {
+		down = path_of(value = find_down(s, s->default_, p->dst));
+		if (down ? down->way.kind == WAY_HOST : !is_covered(s, p->dst) || find_way_out(s, p->dst.hi, p->dst.lo))
 			return REASON_PASSED;
 	}
-
-	if (s->all_to_go || parse_ipv6(ctx, p) != GO_ON || !is_routable(p->src))
-		return HAND_OVER;
-	TRY(check_outside_source(p, s));
-	TRY(inspect(ctx, p, s));
-	p->flow_label = 0; // so that it compresses (§8.2.2)
-	return send_down(ctx, p, s, is_anycast(down) ? pick(ctx, p, value) : down);
+	TRY(admit(ctx, p, s, parsed));
+	return send_down(ctx, p, s, value, down);
 }

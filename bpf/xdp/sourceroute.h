@@ -14,50 +14,58 @@ enum {
 
 // Where an RH3's addresses lie (§3). All but the last have the same size.
 struct rh3 {
-	u32 at, count, inner_len, last_len;
+	u32 at, last_at, inner_len, last_len;
 };
 
-// names reports whether one of an RH3's addresses is a, in a packet sent to dst.
+// is_entry reports whether the address of len bytes at an offset is a, in a packet sent to dst.
+GLOBAL int is_entry(struct xdp_md *ctx, u64 at, u64 len, const struct addr *dst, const struct addr *a)
+{
+	if (!dst || !a)
+		return true;
+	struct addr entry = *dst;
+	return !coalesce(ctx, &entry, at, len) || same(entry, *a);
+}
+
+// ends_like is the cheap part of is_entry, which rules out nearly all.
+INLINE bool ends_like(struct xdp_md *ctx, u64 at, u64 len, const struct addr *a)
+{
+	const u8 *b = frame_at(ctx, at + len - 8, 8);
+	return !b || (be64(b) ^ a->lo) << (len < 8 ? 64 - 8 * len : 0) == 0;
+}
+
+// names reports whether one of an RH3's addresses is a, or they do not fill their room.
 GLOBAL int names(struct xdp_md *ctx, const struct rh3 *h, const struct addr *dst, const struct addr *a)
 {
-	if (!h || !dst || !a)
+	if (!h || !a)
 		return true;
 	u64 at = h->at;
 #pragma nounroll
-	for (u32 i = 1; i <= MAX_RH3_ADDRESSES && i <= h->count; i++) {
-		u64 len = i < h->count ? h->inner_len : h->last_len;
-		at += len;
-		// The last byte is never elided, and seldom the same.
-		const u8 *b = frame_at(ctx, at - ADDR_LEN, ADDR_LEN);
-		if (!b || (b[ADDR_LEN - 1] == (u8)a->lo && same(blend(read_addr(b), *dst, suffix_mask(len)), *a)))
+	for (u32 i = 1; i < MAX_RH3_ADDRESSES && at < h->last_at; i++, at += h->inner_len) {
+		if (unlikely(ends_like(ctx, at, h->inner_len, a)) && is_entry(ctx, at, h->inner_len, dst, a))
+			return true;
+	}
+	return at != h->last_at || (unlikely(ends_like(ctx, at, h->last_len, a)) && is_entry(ctx, at, h->last_len, dst, a));
+}
+
+// names_any is names for all of this node's addresses.
+GLOBAL int names_any(struct xdp_md *ctx, const struct rh3 *h, const struct addr *dst, const struct snapshot *s)
+{
+	if (!s)
+		return true;
+	FOR_EACH_INSTANCE(in, s) {
+		if (names(ctx, h, dst, &in->address))
 			return true;
 	}
 	return false;
 }
 
-INLINE int parse_rh3(struct xdp_md *ctx, const struct packet *p, struct rh3 *h)
-{
-	const u8 *b = frame_at(ctx, p->at, RH3_FIXED_LEN);
-	if (!b || b[ROUTING_TYPE_AT] != ROUTING_TYPE_RPL)
-		return HAND_OVER;
-	u32 len = EXTENSION_UNIT * b[1], pad = b[5] >> 4;
-	h->at = p->at + RH3_FIXED_LEN;
-	h->inner_len = ADDR_LEN - (b[4] >> 4);
-	h->last_len = ADDR_LEN - (b[4] & 0xf);
-	if (len < pad + h->last_len || h->at + len > p->len)
-		return HAND_OVER;
-	u32 inner = len - pad - h->last_len;
-	h->count = inner / h->inner_len + 1;
-	return (h->count - 1) * h->inner_len == inner && h->count <= MAX_RH3_ADDRESSES ? GO_ON : HAND_OVER;
-}
-
 // inspect_after_route is inspect for a packet whose RH3 is about to be consumed.
-INLINE int inspect_after_route(struct xdp_md *ctx, struct packet *p, const struct snapshot *s)
+GLOBAL int inspect_after_route(struct xdp_md *ctx, struct packet *p, const struct snapshot *s)
 {
-	u16 at = p->at;
-	const u8 *b = frame_at(ctx, at, RH3_FIXED_LEN);
-	if (!b)
+	const u8 *b = frame_at(ctx, p ? p->at : 0, RH3_FIXED_LEN);
+	if (!p || !s || !b)
 		return HAND_OVER;
+	u32 at = p->at;
 	p->at += extension_len(PROTO_ROUTING, b);
 	p->next = b[0];
 	int reason = inspect(ctx, p, s);
@@ -66,38 +74,42 @@ INLINE int inspect_after_route(struct xdp_md *ctx, struct packet *p, const struc
 	return reason;
 }
 
-// follow_route sends a packet to the next hop of its RH3, which has segments left
-// (§4.2). A route that names this node at all may loop, and is left to Go.
-GLOBAL int follow_route(struct xdp_md *ctx, struct packet *p, const struct snapshot *s, u32 left)
+// follow_route sends a packet to the next hop of its RH3, which starts with fixed and has
+// segments left (§4.2). A route that names this node at all may loop, and is left to Go.
+INLINE int follow_route(struct xdp_md *ctx, struct packet *p, const struct snapshot *s, const struct instance_entry *in,
+			const u8 *fixed)
 {
-	if (!p || !s || s->role != ROLE_ROUTER)
+	struct rh3 h = {.at = p->at + RH3_FIXED_LEN, .inner_len = ADDR_LEN - (fixed[4] >> 4), .last_len = ADDR_LEN - (fixed[4] & 0xf)};
+	int inner = EXTENSION_UNIT * fixed[1] - (fixed[5] >> 4) - h.last_len;
+	int passed = inner - (fixed[SEGMENTS_LEFT_AT] - 1) * h.inner_len;
+	if (s->role != ROLE_ROUTER || fixed[ROUTING_TYPE_AT] != ROUTING_TYPE_RPL || passed < 0)
 		return HAND_OVER;
-	struct rh3 h = {};
-	TRY(parse_rh3(ctx, p, &h));
-	if (left > h.count)
+	h.last_at = h.at + inner;
+	if (unlikely(s->n_instances > 1) ? names_any(ctx, &h, &p->dst, s) : names(ctx, &h, &p->dst, &p->dst))
 		return HAND_OVER;
-	FOR_EACH_INSTANCE(in, s) {
-		if (names(ctx, &h, &p->dst, &in->address))
-			return HAND_OVER;
-	}
 
-	struct addr own = p->dst;
-	u32 entry = RH3_FIXED_LEN + (h.count - left) * h.inner_len, len = left > 1 ? h.inner_len : h.last_len;
-	if (!coalesce(ctx, &p->dst, p->at + entry, len) || !is_routable(p->dst))
+	// The swap is made in the ADDR_LEN bytes that end with the next address.
+	u32 len = passed < inner ? h.inner_len : h.last_len, window_at = RH3_FIXED_LEN + passed + len - ADDR_LEN;
+	const u8 *window = frame_at(ctx, p->at + window_at, ADDR_LEN);
+	if (!window)
 		return HAND_OVER;
-	const struct path *path = path_of(find_neighbor(p->dst));
-	if (path && path->way.kind == WAY_LEAF)
-		TRY(left > 1 ? REASON_ROUTE_ACROSS_BORDER : inspect_after_route(ctx, p, s));
-	p->rpi.rank = instance_at(s, p->slot)->dag_rank;
-	int reason = hop(ctx, p, s, path);
+	struct addr own = p->dst;
+	p->dst = with_suffix(own, read_addr(window), len);
+	struct addr change = {own.hi ^ p->dst.hi, own.lo ^ p->dst.lo};
+	const struct path *path = is_routable(p->dst) ? path_of(find_neighbor(p->dst)) : NULL;
+	if (!path)
+		return HAND_OVER;
+	if (path->way.kind == WAY_LEAF)
+		TRY(passed < inner ? REASON_ROUTE_ACROSS_BORDER : verdict(inspect_after_route(ctx, p, s)));
+	p->rpi.rank = in->dag_rank;
+	int reason = send_by(ctx, p, s, path, SEND_HOP);
 	if (reason != REASON_FORWARDED)
 		return reason;
 
-	u8 *swapped = frame_at(ctx, p->at + entry + len - ADDR_LEN, ADDR_LEN);
-	if (swapped)
-		put_addr(swapped, blend(own, read_addr(swapped), suffix_mask(len)));
-	u8 *fixed = frame_at(ctx, p->at, RH3_FIXED_LEN);
-	if (fixed)
-		fixed[SEGMENTS_LEFT_AT]--;
+	u8 *b = frame_at(ctx, p->at + window_at, ADDR_LEN);
+	if (b)
+		put_addr(b, (struct addr){be64(b) ^ change.hi, be64(b + 8) ^ change.lo});
+	if ((b = frame_at(ctx, p->at, RH3_FIXED_LEN)))
+		b[SEGMENTS_LEFT_AT]--;
 	return reason;
 }

@@ -23,26 +23,22 @@ INLINE int check_rpi(const struct instance_entry *in, struct rpi *rpi)
 // where a stored route takes it.
 INLINE u32 next_hop(const struct snapshot *s, const struct instance_entry *in, struct addr dst, struct rpi *rpi)
 {
-	u32 way = in->storing && !same(dst, in->root) ? find_route(s, in->slot, dst) : 0;
+	u32 way = in->storing && !same(dst, in->root) ? find_route(s, in->slot, dst.hi, dst.lo) : 0;
 	if (!(rpi->flags & RPI_DOWN) && way && s->role != ROLE_ROOT && unlikely(is_anycast(path_of(way))))
 		way = 0; // It turns down only at the root.
 	if (way)
 		rpi->flags |= RPI_DOWN;
 	else
-		way = rpi->flags & RPI_DOWN ? find_neighbor(dst) : in->up;
+		way = rpi->flags & RPI_DOWN ? find_neighbor_apart(dst) : in->up;
 	return way;
 }
 
-// transit returns GO_ON for a packet that has come out of its tunnel.
-GLOBAL int transit(struct xdp_md *ctx, struct packet *p, const struct snapshot *s)
+INLINE int transit(struct xdp_md *ctx, struct packet *p, const struct snapshot *s, const struct instance_entry *in)
 {
-	if (!p || !s)
-		return HAND_OVER;
-	const struct instance_entry *in = instance_at(s, p->slot);
 	if (p->rpi_type)
 		TRY(check_rpi(in, &p->rpi));
 	else
-		p->rpi.flags = came_by(p, path_of(in->up)) ? RPI_DOWN : 0;
+		p->rpi.flags = came_from_parent(p, in) ? RPI_DOWN : 0;
 	u32 value = next_hop(s, in, p->dst, &p->rpi);
 	const struct path *path = path_of(value);
 	if (unlikely(is_anycast(path))) {
@@ -51,13 +47,13 @@ GLOBAL int transit(struct xdp_md *ctx, struct packet *p, const struct snapshot *
 		// A tunnel to the address ends at the router that picks a listener.
 		path = path_of(p->next == PROTO_IPV6 ? pick_inner(ctx, p, value) : pick_member(ctx, p, value));
 		if (path && path->way.kind != WAY_DOWN && p->next == PROTO_IPV6)
-			return decapsulate(ctx, p, s);
+			return DECAPSULATE;
 	}
 	// On the way up a packet without an RPI gets one, in a tunnel (§11.2.2.1).
 	if (!p->rpi_type && path && path->way.kind == WAY_UP)
-		return encapsulate(ctx, p, s, path);
+		return by(p, path, SEND_IN_TUNNEL);
 	if (path && path->way.kind == WAY_LEAF)
 		TRY(inspect(ctx, p, s));
 	p->rpi.rank = in->dag_rank;
-	return hop(ctx, p, s, path);
+	return by(p, path, SEND_HOP);
 }

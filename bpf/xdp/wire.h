@@ -75,19 +75,46 @@ enum {
 	RPI_FLAGS_MASK = 0xe0,
 };
 
+enum { MAX_OFFSET = 0x7fff };
+
 // frame_at returns size bytes at an offset in the frame, or NULL.
 INLINE u8 *frame_at(struct xdp_md *ctx, u64 at, u64 size)
 {
 	if (!__builtin_constant_p(at))
 		OPAQUE(at);
-	u8 *b = (u8 *)(long)ctx->data + (at & 0x7fff);
-	u8 *end = b + size;
+	u8 *end = (u8 *)(long)ctx->data + (at & MAX_OFFSET) + size;
 	OPAQUE(end);
 	if (unlikely(end > (u8 *)(long)ctx->data_end))
 		return NULL;
-	__builtin_assume(b != NULL);
-	return b;
+	__builtin_assume(end - size != NULL);
+	return end - size;
 }
+
+// A cursor walks a frame. What it has passed last lies just before at.
+struct cursor {
+	u8 *at, *end;
+};
+
+// cursor_at starts at an offset past the Ethernet header. That is added last, which
+// shows the verifier that those bytes may be read.
+INLINE struct cursor cursor_at(struct xdp_md *ctx, u64 at)
+{
+	at -= ETHERNET_LEN;
+	OPAQUE(at);
+	u8 *b = (u8 *)(long)ctx->data + (at & MAX_OFFSET);
+	OPAQUE(b);
+	return (struct cursor){b + ETHERNET_LEN, (u8 *)(long)ctx->data_end};
+}
+
+// pass moves past n bytes, and reports whether the frame has them.
+INLINE bool pass(struct cursor *c, u64 n)
+{
+	c->at += n;
+	OPAQUE(c->at);
+	return likely(c->at <= c->end);
+}
+
+INLINE u64 position(struct xdp_md *ctx, struct cursor c) { return c.at - (u8 *)(long)ctx->data; }
 
 // word_at keeps the compiler from splitting a load that it knows to be unaligned.
 INLINE u64 word_at(const u8 *b) { return *(const volatile u64 *)__builtin_assume_aligned(b, 8); }
@@ -100,13 +127,58 @@ INLINE void put_be16(u8 *b, u16 v) { *(u16 *)b = __builtin_bswap16(v); }
 INLINE void put_be32(u8 *b, u32 v) { *(u32 *)b = __builtin_bswap32(v); }
 INLINE void put_be64(u8 *b, u64 v) { *(u64 *)b = __builtin_bswap64(v); }
 
-// read_before reads the 8 bytes that end at an offset, as a number.
-INLINE bool read_before(struct xdp_md *ctx, u64 end, u64 *v)
+// copy_words copies size bytes, a constant multiple of 8.
+INLINE void copy_words(u8 *to, const u8 *from, u64 size)
 {
-	const u8 *b = frame_at(ctx, end - 8, 8);
-	if (!b)
+#pragma unroll
+	for (u64 at = 0; at < size; at += 8)
+		*(volatile u64 *)__builtin_assume_aligned(to + at, 8) = word_at(from + at);
+}
+
+// The kernel's helpers cost as much as copying MAX_INLINE_LEN bytes by chunks does.
+enum { CHUNK_LEN = 16, MAX_INLINE_LEN = 6 * CHUNK_LEN };
+
+// put_bytes copies len bytes, from 2 to max, to an offset past the Ethernet header. It
+// reads and spoils up to a chunk in front of them.
+INLINE void put_bytes(struct xdp_md *ctx, u64 at, const u8 *from, u64 len, u64 max)
+{
+	if (unlikely(len > MAX_INLINE_LEN)) {
+		if (is_size(&len, max))
+			bpf_xdp_store_bytes(ctx, at, (void *)from, len);
+		return;
+	}
+	u8 *last = frame_at(ctx, at + len - CHUNK_LEN, CHUNK_LEN);
+	if (last)
+		copy_words(last, from + len - CHUNK_LEN, CHUNK_LEN);
+	if (len <= CHUNK_LEN)
+		return;
+	struct cursor c = cursor_at(ctx, at);
+#pragma unroll
+	for (u64 done = CHUNK_LEN; done < MAX_INLINE_LEN; done += CHUNK_LEN) {
+		OPAQUE(len);
+		if (len <= done || !pass(&c, CHUNK_LEN))
+			break;
+		copy_words(c.at - CHUNK_LEN, from + done - CHUNK_LEN, CHUNK_LEN);
+	}
+}
+
+// get_bytes is put_bytes the other way, and reports whether the frame has them.
+INLINE bool get_bytes(struct xdp_md *ctx, u64 at, u8 *to, u64 len, u64 max)
+{
+	if (unlikely(len > MAX_INLINE_LEN))
+		return is_size(&len, max) && bpf_xdp_load_bytes(ctx, at, to, len) == 0;
+	const u8 *last = frame_at(ctx, at + len - CHUNK_LEN, CHUNK_LEN);
+	if (!last)
 		return false;
-	*v = be64(b);
+	copy_words(to + len - CHUNK_LEN, last, CHUNK_LEN);
+	struct cursor c = cursor_at(ctx, at);
+#pragma unroll
+	for (u64 done = CHUNK_LEN; done < MAX_INLINE_LEN; done += CHUNK_LEN) {
+		OPAQUE(len);
+		if (len <= done || !pass(&c, CHUNK_LEN))
+			break;
+		copy_words(to + done - CHUNK_LEN, c.at - CHUNK_LEN, CHUNK_LEN);
+	}
 	return true;
 }
 
@@ -140,34 +212,33 @@ INLINE void put_addr(u8 *b, struct addr a)
 	put_be64(b + 8, a.lo);
 }
 
-INLINE bool same(struct addr a, struct addr b) { return ((a.hi ^ b.hi) | (a.lo ^ b.lo)) == 0; }
+INLINE bool same(struct addr a, struct addr b) { return a.lo == b.lo && a.hi == b.hi; }
 
 // The scopes of groups that span one DODAG, and more (RFC 7346 §2, RFC 9685 §11).
 enum { SCOPE_REALM = 3, SCOPE_ADMIN = 4 };
 
-INLINE bool reaches(struct addr a, u64 scope) { return a.hi >> 56 == 0xff && (a.hi >> 48 & 0xf) >= scope; }
+INLINE bool is_multicast(struct addr a) { return a.hi >> 56 == 0xff; }
+
+INLINE bool reaches(struct addr a, u64 scope) { return is_multicast(a) && (a.hi >> 48 & 0xf) >= scope; }
 
 // is_routable is false for multicast, link-local and ::/64.
-INLINE bool is_routable(struct addr a) { return a.hi != 0 && a.hi >> 56 != 0xff && a.hi >> 54 != 0xfe80 >> 6; }
-
-// blend returns the bits of a that mask keeps, and the other bits of b.
-INLINE struct addr blend(struct addr a, struct addr b, struct addr mask)
+INLINE bool is_routable(struct addr a)
 {
-	return (struct addr){b.hi ^ ((a.hi ^ b.hi) & mask.hi), b.lo ^ ((a.lo ^ b.lo) & mask.lo)};
+	if (likely((__s64)a.hi > 0))
+		return true;
+	u64 top = a.hi >> 54;
+	OPAQUE(top);
+	return top != 0 && top != 0xfe80 >> 6 && top < 0xff00 >> 6;
 }
 
 #define LOW_BYTES(n) (~0ull >> (64 - 8 * (n)))
-#define SUFFIX(n) [n] = {0, LOW_BYTES(n)}, [8 + (n)] = {LOW_BYTES(n), ~0ull}
 
-static const struct addr suffix_masks[32] = {
-	SUFFIX(1), SUFFIX(2), SUFFIX(3), SUFFIX(4), SUFFIX(5), SUFFIX(6), SUFFIX(7), SUFFIX(8),
-};
-
-// suffix_mask covers the last n bytes of an address.
-INLINE struct addr suffix_mask(u64 n)
+// with_suffix returns a with its last n bytes, from 1 to 16, replaced by those of b.
+INLINE struct addr with_suffix(struct addr a, struct addr b, u64 n)
 {
-	OPAQUE(n);
-	return suffix_masks[n & 31];
+	if (likely(n <= 8))
+		return (struct addr){a.hi, a.lo ^ ((a.lo ^ b.lo) & LOW_BYTES(n))};
+	return (struct addr){a.hi ^ ((a.hi ^ b.hi) & LOW_BYTES(n - 8)), b.lo};
 }
 
 // coalesce replaces the last n bytes of a with those at an offset (RFC 8138 §4.3.1).
@@ -176,6 +247,6 @@ INLINE bool coalesce(struct xdp_md *ctx, struct addr *a, u64 at, u64 n)
 	const u8 *b = frame_at(ctx, at + n - ADDR_LEN, ADDR_LEN);
 	if (!b)
 		return false;
-	*a = blend(read_addr(b), *a, suffix_mask(n));
+	*a = with_suffix(*a, read_addr(b), n);
 	return true;
 }
