@@ -2,8 +2,9 @@ package bpf_test
 
 import (
 	"errors"
+	"flag"
 	"net/netip"
-	"runtime"
+	"os"
 	"testing"
 
 	"github.com/cilium/ebpf"
@@ -60,15 +61,7 @@ func fromB(next uint8, payload ...byte) []byte {
 // flood runs a frame n times on one CPU, and returns the counts so far.
 func flood(t *testing.T, d *bpf.Datapath, frame []byte, n uint32) *tables.Counters {
 	t.Helper()
-	runtime.LockOSThread() // and the thread ends with the test
-	var allowed, one unix.CPUSet
-	labtest.Must(t, unix.SchedGetaffinity(0, &allowed))
-	for cpu := 0; one.Count() == 0; cpu++ {
-		if allowed.IsSet(cpu) {
-			one.Set(cpu)
-		}
-	}
-	labtest.Must(t, unix.SchedSetaffinity(0, &one))
+	labtest.PinToOneCPU(t)
 	_, err := d.Program().Run(&ebpf.RunOptions{Data: frame, Repeat: n})
 	labtest.Must(t, err)
 	counters, err := d.Counters()
@@ -192,4 +185,12 @@ func TestMillionsOfRoutesLoad(t *testing.T) {
 	if n := flood(t, d, fromOutside(rig.G.Addr, wire.ProtoNone), 1).Total(tables.ReasonForwarded); n != 1 {
 		t.Errorf("%d frames were forwarded", n)
 	}
+}
+
+// An example cannot skip by itself, as a test that needs root does.
+func TestMain(m *testing.M) {
+	if flag.Parse(); os.Geteuid() != 0 && flag.Lookup("test.skip").Value.String() == "" {
+		_ = flag.Set("test.skip", "^Example")
+	}
+	m.Run()
 }

@@ -3,10 +3,7 @@ package fastpath_test
 import (
 	"bytes"
 	"context"
-	"runtime"
 	"testing"
-
-	"golang.org/x/sys/unix"
 
 	"rplfwd/bpf"
 	"rplfwd/fastpath"
@@ -237,7 +234,7 @@ func TestWorkerCountsWhatItCannotSend(t *testing.T) {
 func TestFloodLeavesRoomForControl(t *testing.T) {
 	r := wireRoot(t, nonStoring, 2)
 	must(t, r.datapath.SetHandoverRate(1))
-	pinToOneCPU(t)
+	labtest.PinToOneCPU(t) // Each has a policer of its own.
 	const flood, burst = 3000, 100
 	odd := plain(B, A, ipv6(F, X, 62, extension(0, "00 4004 00000000"), udp(F, X)))
 	for sent := uint64(burst); sent <= flood; sent += burst {
@@ -273,18 +270,4 @@ func TestFloodLeavesRoomForControl(t *testing.T) {
 			t.Errorf("the Sink got %+v", got)
 		}
 	}
-}
-
-// pinToOneCPU keeps a test's frames on one CPU, since each has a policer of its own.
-// The thread ends with the test.
-func pinToOneCPU(t *testing.T) {
-	runtime.LockOSThread()
-	var allowed, one unix.CPUSet
-	must(t, unix.SchedGetaffinity(0, &allowed))
-	cpu := 0
-	for !allowed.IsSet(cpu) {
-		cpu++
-	}
-	one.Set(cpu)
-	must(t, unix.SchedSetaffinity(0, &one))
 }

@@ -27,9 +27,6 @@ func (e *Engine) Status() Status {
 	if e.registry != nil {
 		s.Registry = e.registry.Len()
 	}
-	for _, p := range e.ports {
-		s.PortsUp = append(s.PortsUp, p.up)
-	}
 	return s
 }
 

@@ -18,7 +18,6 @@ type Status struct {
 	// an acknowledged route, a host has an address that a router serves.
 	Ready     bool
 	Registrar netip.Addr // where EDARs go, if anywhere
-	PortsUp   []bool
 
 	// What each table holds, to set against Limits.
 	Routes, Registry, Registrations, Neighbors int

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"sync/atomic"
 
+	"rplfwd/internal/lab"
 	"rplfwd/internal/wire"
 	"rplfwd/internal/xsk"
 )
@@ -87,7 +88,7 @@ func relay(umem *xsk.UMEM, stopped *atomic.Bool) error {
 // runBeside keeps a goroutine on the CPU of a queue until the Loop is closed.
 func (l *Loop) runBeside(queue int, run func() error, stop func()) {
 	ended := make(chan error)
-	go func() { ended <- onCPU(queue, run) }()
+	go func() { ended <- lab.OnCPU(queue, run) }()
 	l.onClose(func() error { stop(); return <-ended })
 }
 

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"runtime"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -106,7 +105,7 @@ func (l *Loop) run(frames, seeds int, withDelays uint32) (_ []xdpRound, err erro
 func (l *Loop) start() (err error) {
 	first, sent := l.traffic.in(0), make(chan error)
 	for queue := range l.traffic.queues {
-		go func() { sent <- onCPU(queue, func() error { _, err := unix.Write(l.sender, first); return err }) }()
+		go func() { sent <- lab.OnCPU(queue, func() error { _, err := unix.Write(l.sender, first); return err }) }()
 	}
 	for range l.traffic.queues {
 		err = errors.Join(err, <-sent)
@@ -144,26 +143,4 @@ func (l *Loop) checkEngine(ctx context.Context) (err error) {
 		return fmt.Errorf("the engine forwarded %d of %d frames", n, l.frames)
 	}
 	return err
-}
-
-// onCPU calls f on the n-th of the CPUs that the process may use, or on the last.
-func onCPU(n int, f func() error) error {
-	runtime.LockOSThread()
-	defer runtime.UnlockOSThread()
-	var all, one unix.CPUSet
-	if err := unix.SchedGetaffinity(0, &all); err != nil {
-		return err
-	}
-	for cpu, left := 0, min(n, all.Count()-1); one.Count() == 0; cpu++ {
-		if all.IsSet(cpu) {
-			if left--; left < 0 {
-				one.Set(cpu)
-			}
-		}
-	}
-	if err := unix.SchedSetaffinity(0, &one); err != nil {
-		return err
-	}
-	err := f()
-	return errors.Join(err, unix.SchedSetaffinity(0, &all))
 }

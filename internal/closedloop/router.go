@@ -7,6 +7,7 @@ import (
 
 	"rplfwd/bpf"
 	"rplfwd/fastpath"
+	"rplfwd/internal/lab"
 	"rplfwd/tables"
 )
 
@@ -116,7 +117,7 @@ func (r *Router) startWorkers(allToGo bool) error {
 // out with another leaf's router.
 func (r *Router) Churn(perSecond int) {
 	r.during = func(ctx context.Context) error {
-		return onCPU(1, func() error { return r.churn(ctx, perSecond) })
+		return lab.OnCPU(1, func() error { return r.churn(ctx, perSecond) })
 	}
 }
 

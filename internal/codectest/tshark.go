@@ -62,8 +62,8 @@ func Dissect(t *testing.T, filter string) []Dissection {
 	captures, _ := filepath.Glob(need.Capture(t, "*/*.pcap"))
 	// Starting tshark takes longer than reading a capture, so it reads them as one.
 	merged := filepath.Join(t.TempDir(), "all.pcapng")
-	run(t, "mergecap", append([]string{"-a", "-w", merged}, captures...)...)
-	out := run(t, "tshark", "-n", "-r", merged, "-d", "wpan.panid==0xcafe,6lowpan", "-Y", filter, "-T", "json", "-x", "-J", "icmpv6")
+	Run(t, "mergecap", append([]string{"-a", "-w", merged}, captures...)...)
+	out := Run(t, "tshark", "-n", "-r", merged, "-d", "wpan.panid==0xcafe,6lowpan", "-Y", filter, "-T", "json", "-x", "-J", "icmpv6")
 
 	// A repeated option repeats its key, so the JSON is read token by token.
 	var all []Dissection
@@ -86,7 +86,25 @@ func Dissect(t *testing.T, filter string) []Dissection {
 	}
 }
 
-func run(t *testing.T, tool string, args ...string) []byte {
+// Rows runs tshark, and returns the named fields of each frame.
+func Rows(t *testing.T, fields []string, args ...string) (rows []map[string]string) {
+	t.Helper()
+	args = append(slices.Clip(args), "-T", "fields")
+	for _, name := range fields {
+		args = append(args, "-e", name)
+	}
+	for line := range strings.Lines(string(Run(t, "tshark", args...))) {
+		row := map[string]string{}
+		for i, value := range strings.Split(strings.TrimSuffix(line, "\n"), "\t") {
+			row[fields[i]] = value
+		}
+		rows = append(rows, row)
+	}
+	return rows
+}
+
+// Run returns the output of one of Wireshark's programs, without the user's preferences.
+func Run(t *testing.T, tool string, args ...string) []byte {
 	t.Helper()
 	var complaints bytes.Buffer
 	cmd := exec.Command(need.Tool(t, tool), args...)

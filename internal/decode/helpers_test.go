@@ -7,7 +7,6 @@ import (
 	"io"
 	"net/netip"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -19,7 +18,6 @@ import (
 	"github.com/gopacket/gopacket/pcapgo"
 
 	"rplfwd/internal/codectest"
-	"rplfwd/internal/need"
 	"rplfwd/internal/wire"
 )
 
@@ -128,29 +126,11 @@ func values(all []layer, names, name string) (found []string) {
 }
 
 // tshark returns some fields of each frame.
-func tshark(t *testing.T, file []byte, fields string, args ...string) (rows []map[string]string) {
+func tshark(t *testing.T, file []byte, fields string, args ...string) []map[string]string {
 	t.Helper()
 	path := filepath.Join(t.TempDir(), "capture")
 	must(t, os.WriteFile(path, file, 0o600))
-	args = append(args, "-n", "-r", path, "-T", "fields", "-d", "wpan.panid==0xcafe,6lowpan", "-d", "wpan.panid==0xabcd,6lowpan",
+	args = append(args, "-n", "-r", path, "-d", "wpan.panid==0xcafe,6lowpan", "-d", "wpan.panid==0xabcd,6lowpan",
 		"-o", "6lowpan.iid_has_universal_local_bit:TRUE", "-o", "udp.check_checksum:TRUE", "-o", "tcp.check_checksum:TRUE")
-	names := strings.Fields(fields)
-	for _, name := range names {
-		args = append(args, "-e", name)
-	}
-	var complaints bytes.Buffer
-	cmd := exec.Command(need.Tool(t, "tshark"), args...)
-	cmd.Env, cmd.Stderr = append(os.Environ(), "WIRESHARK_CONFIG_DIR="+t.TempDir()), &complaints
-	out, err := cmd.Output()
-	if err != nil {
-		t.Fatalf("tshark: %v\n%s", err, &complaints)
-	}
-	for line := range strings.Lines(string(out)) {
-		row := map[string]string{}
-		for i, value := range strings.Split(strings.TrimSuffix(line, "\n"), "\t") {
-			row[names[i]] = value
-		}
-		rows = append(rows, row)
-	}
-	return rows
+	return codectest.Rows(t, strings.Fields(fields), args...)
 }

@@ -17,6 +17,7 @@ import (
 	"github.com/vishvananda/netns"
 	"golang.org/x/sys/unix"
 
+	"rplfwd/internal/codectest"
 	"rplfwd/internal/demo"
 
 	"rplfwd/internal/lab"
@@ -131,8 +132,7 @@ func checkCapture(t *testing.T, pcap string) {
 	for _, field := range fields {
 		args = append(args, "-e", field)
 	}
-	out, err := exec.Command(need.Tool(t, "tshark"), args...).Output()
-	must(t, err)
+	out := codectest.Run(t, "tshark", args...)
 	seen, bad := map[string]int{}, 0
 	for line := range strings.Lines(string(out)) {
 		f := strings.Split(strings.TrimSuffix(line, "\n"), "\t")

@@ -19,6 +19,7 @@ import (
 	"github.com/gopacket/gopacket/layers"
 	"github.com/gopacket/gopacket/pcapgo"
 
+	"rplfwd/internal/codectest"
 	"rplfwd/internal/control"
 	"rplfwd/internal/lab"
 	"rplfwd/internal/need"
@@ -64,21 +65,8 @@ func saveAir(t *testing.T, tap *lab.Tap) string {
 }
 
 // dissectAir returns tshark's fields for each ZEP datagram of a file.
-func dissectAir(t *testing.T, path string, fields ...string) (rows []map[string]string) {
-	args := []string{"-n", "-r", path, "-Y", "zep && !icmp", "-d", "wpan.panid==0xbeef,6lowpan", "-o", "6lowpan.context0:" + testbed.MeshPrefix.String(), "-T", "fields"}
-	for _, field := range fields {
-		args = append(args, "-e", field)
-	}
-	out, err := exec.Command(need.Tool(t, "tshark"), args...).Output()
-	must(t, err)
-	for line := range strings.Lines(string(out)) {
-		row := map[string]string{}
-		for i, value := range strings.Split(strings.TrimSuffix(line, "\n"), "\t") {
-			row[fields[i]] = value
-		}
-		rows = append(rows, row)
-	}
-	return rows
+func dissectAir(t *testing.T, path string, fields ...string) []map[string]string {
+	return codectest.Rows(t, fields, "-n", "-r", path, "-Y", "zep && !icmp", "-d", "wpan.panid==0xbeef,6lowpan", "-o", "6lowpan.context0:"+testbed.MeshPrefix.String())
 }
 
 func TestRadios(t *testing.T) {

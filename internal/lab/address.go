@@ -6,18 +6,20 @@ import (
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"rplfwd/internal/netdev"
 )
 
 // AddAddress gives a link an address, with its prefix on-link, and returns once
 // the address can be used.
 func (n *Namespace) AddAddress(dev string, addr netip.Prefix) error {
 	return n.onLink("add "+addr.String()+" to", dev, func(link netlink.Link) error {
-		if err := netlink.AddrAdd(link, &netlink.Addr{IPNet: ipNet(addr), Flags: unix.IFA_F_NODAD}); err != nil {
+		if err := netlink.AddrAdd(link, &netlink.Addr{IPNet: netdev.IPNet(addr), Flags: unix.IFA_F_NODAD}); err != nil {
 			return err
 		}
 		local := &netlink.Route{
 			Table: unix.RT_TABLE_LOCAL,
-			Dst:   ipNet(netip.PrefixFrom(addr.Addr(), addr.Addr().BitLen())),
+			Dst:   netdev.IPNet(netip.PrefixFrom(addr.Addr(), addr.Addr().BitLen())),
 		}
 		return settle(func() bool {
 			routes, err := netlink.RouteListFiltered(netlink.FAMILY_ALL, local, netlink.RT_FILTER_TABLE|netlink.RT_FILTER_DST)
@@ -29,7 +31,7 @@ func (n *Namespace) AddAddress(dev string, addr netip.Prefix) error {
 // DeleteAddress takes an address from a link.
 func (n *Namespace) DeleteAddress(dev string, addr netip.Prefix) error {
 	return n.onLink("delete "+addr.String()+" from", dev, func(link netlink.Link) error {
-		return netlink.AddrDel(link, &netlink.Addr{IPNet: ipNet(addr)})
+		return netlink.AddrDel(link, &netlink.Addr{IPNet: netdev.IPNet(addr)})
 	})
 }
 
@@ -39,7 +41,7 @@ func (n *Namespace) AddRoute(dev string, dst netip.Prefix, via netip.Addr) error
 	return n.onLink("route "+dst.String()+" out of", dev, func(link netlink.Link) error {
 		return netlink.RouteReplace(&netlink.Route{
 			LinkIndex: link.Attrs().Index,
-			Dst:       ipNet(dst.Masked()),
+			Dst:       netdev.IPNet(dst.Masked()),
 			Gw:        via.AsSlice(),
 		})
 	})
@@ -55,8 +57,4 @@ func (n *Namespace) AddNeighbor(dev string, addr netip.Addr, mac net.HardwareAdd
 			HardwareAddr: mac,
 		})
 	})
-}
-
-func ipNet(p netip.Prefix) *net.IPNet {
-	return &net.IPNet{IP: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), p.Addr().BitLen())}
 }

@@ -86,7 +86,8 @@ func (m *Monitor) addAddress(d Device, a *netlink.Addr) (remove func() error, er
 	}, nil
 }
 
-func ipNet(p netip.Prefix) *net.IPNet {
+// IPNet gives a prefix the form that package netlink takes.
+func IPNet(p netip.Prefix) *net.IPNet {
 	return &net.IPNet{IP: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), p.Addr().BitLen())}
 }
 
@@ -99,7 +100,7 @@ func (m *Monitor) PreferRouter(d Device, router netip.Addr, prefer bool) error {
 	route := netlink.Route{LinkIndex: d.Index, Gw: router.AsSlice(), Priority: advertisedMetric - 1, Protocol: unix.RTPROT_STATIC}
 	routes := []netlink.Route{route}
 	for _, groups := range wideGroups() {
-		route.Dst, route.Table = ipNet(groups), unix.RT_TABLE_LOCAL // Linux's own multicast routes are there.
+		route.Dst, route.Table = IPNet(groups), unix.RT_TABLE_LOCAL // Linux's own multicast routes are there.
 		routes = append(routes, route)
 	}
 	change, done := m.handle.RouteDel, unix.ESRCH

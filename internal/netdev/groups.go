@@ -89,7 +89,7 @@ func (w *GroupWatch) Read() (map[int][]netip.Addr, error) {
 func (m *Monitor) PreferForGroups(d Device) error {
 	const kernelsMetric = 256
 	err := m.handle.RouteAppend(&netlink.Route{
-		LinkIndex: d.Index, Dst: ipNet(netip.MustParsePrefix("ff00::/8")), Table: unix.RT_TABLE_LOCAL, Priority: kernelsMetric - 1,
+		LinkIndex: d.Index, Dst: IPNet(netip.MustParsePrefix("ff00::/8")), Table: unix.RT_TABLE_LOCAL, Priority: kernelsMetric - 1,
 	})
 	if err != nil && !errors.Is(err, unix.EEXIST) {
 		return fmt.Errorf("route multicast by %s: %w", d.Name, err)

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"rplfwd/fastpath"
+	"rplfwd/internal/codectest"
 	"rplfwd/internal/wire"
 	"rplfwd/internal/wire/ieee802154"
 	"rplfwd/internal/wire/lowpan"
@@ -29,16 +30,8 @@ var (
 	start        = time.Unix(1e9, 0)
 )
 
-func unhex(text string) []byte {
-	b, err := hex.DecodeString(strings.ReplaceAll(text, " ", ""))
-	if err != nil {
-		panic(err)
-	}
-	return b
-}
-
 func linkAddr(text string) wire.LinkAddr {
-	a, _ := wire.LinkAddrFromSlice(unhex(text))
+	a, _ := wire.LinkAddrFromSlice(codectest.Hex(text))
 	return a
 }
 
@@ -120,7 +113,7 @@ func routed(t testing.TB, to, from wire.LinkAddr, size, hops int) (plain, packet
 }
 
 func datagram(t testing.TB, frame string) []byte {
-	d, err := (&zep.Header{Channel: 26}).Append(nil, ieee802154.AppendFCS(unhex(frame)))
+	d, err := (&zep.Header{Channel: 26}).Append(nil, ieee802154.AppendFCS(codectest.Hex(frame)))
 	must(t, err)
 	return d
 }
@@ -225,7 +218,7 @@ func TestWhatIsNotForThePortIsCounted(t *testing.T) {
 
 func TestRepeatedFrameIsAcknowledgedAgainAndTakenOnce(t *testing.T) {
 	r, d := record(t, configFor(short2)), datagram(t, "6198 56 2300 0200 0100 7b333a")
-	if got := r.hear(start, d, d); len(got) != 1 || len(r.sent) != 2 || !bytes.HasPrefix(r.sent[1][zep.HeaderLen:], unhex("0200 56")) {
+	if got := r.hear(start, d, d); len(got) != 1 || len(r.sent) != 2 || !bytes.HasPrefix(r.sent[1][zep.HeaderLen:], codectest.Hex("0200 56")) {
 		t.Errorf("took %x, and sent %x", got, r.sent)
 	}
 	if got := r.hear(start.Add(repeatWindow), d); len(got) != 1 {
@@ -237,7 +230,7 @@ func TestSendsOnlyToPeersGivenOrHeard(t *testing.T) {
 	from := func(src string) []byte { return datagram(t, "4198 01 2300 ffff"+src+"7b333a") }
 	wantPeers := func(r *recorded, to wire.LinkAddr, want ...netip.AddrPort) {
 		t.Helper()
-		if r.datagramsOf(append(wire.AppendRadioHeader(nil, to, short2), unhex("7b333a")...)); !slices.Equal(r.to, want) {
+		if r.datagramsOf(append(wire.AppendRadioHeader(nil, to, short2), codectest.Hex("7b333a")...)); !slices.Equal(r.to, want) {
 			t.Errorf("%v went to %v, not %v", to, r.to, want)
 		}
 	}
@@ -276,7 +269,7 @@ func TestSilentPeerGetsNoMoreBroadcasts(t *testing.T) {
 	wantPeers := func(hours int, to wire.LinkAddr, want ...netip.AddrPort) {
 		t.Helper()
 		r.to = nil
-		if r.send(start.Add(time.Duration(hours)*time.Hour), append(wire.AppendRadioHeader(nil, to, short2), unhex("7b333a")...)); !slices.Equal(r.to, want) {
+		if r.send(start.Add(time.Duration(hours)*time.Hour), append(wire.AppendRadioHeader(nil, to, short2), codectest.Hex("7b333a")...)); !slices.Equal(r.to, want) {
 			t.Errorf("after %d hours %v went to %v, not %v", hours, to, r.to, want)
 		}
 	}
@@ -337,9 +330,9 @@ func TestBindsOnlyItsAddress(t *testing.T) {
 // FuzzReceive gives a port two frames with a right FCS, and has it send on what it takes.
 func FuzzReceive(f *testing.F) {
 	for _, frame := range frames {
-		f.Add(unhex(frame), unhex(frames["frames_received"]))
+		f.Add(codectest.Hex(frame), codectest.Hex(frames["frames_received"]))
 	}
-	f.Add(unhex("4198 01 2300 0200 0100 c030 0001 7b333a"), unhex("4198 02 2300 0200 0100 e030 0001 05 0102030405060708"))
+	f.Add(codectest.Hex("4198 01 2300 0200 0100 c030 0001 7b333a"), codectest.Hex("4198 02 2300 0200 0100 e030 0001 05 0102030405060708"))
 	cfg := configFor(short2)
 	cfg.FrameSize = MinFrameSize
 	r := record(f, cfg)

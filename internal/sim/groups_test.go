@@ -105,14 +105,7 @@ func TestEachGroupInvariantCanFail(t *testing.T) {
 	} {
 		t.Run(tc.name, func(t *testing.T) {
 			n := listening(t, tc.mop)
-			before := n.newAudit()
-			if tc.check(before); len(before.violations) > 0 {
-				t.Fatalf("before the harm: %v", before.violations)
-			}
-			tc.harm(t, n, n.stations)
-			after := n.newAudit()
-			tc.check(after)
-			expectViolation(t, after.violations, tc.invariant, tc.detail)
+			expectHarmFound(t, n, tc.harm, tc.check, tc.invariant, tc.detail)
 		})
 	}
 }

@@ -59,7 +59,6 @@ func leave(s *station) {
 }
 
 // Each case harms a healthy mesh in a way that the nodes do not repair in time.
-// The check must be quiet before, and name the harm after.
 func TestEachInvariantCanFail(t *testing.T) {
 	t.Parallel()
 	for _, tc := range []struct {
@@ -119,14 +118,7 @@ func TestEachInvariantCanFail(t *testing.T) {
 			s := line()
 			s.MOP, s.SeparateRegistrar = tc.mop, true
 			n := formed(t, s)
-			before := n.newAudit()
-			if tc.check(before); len(before.violations) > 0 {
-				t.Fatalf("before the harm: %v", before.violations)
-			}
-			tc.harm(t, n, n.stations)
-			after := n.newAudit()
-			tc.check(after)
-			expectViolation(t, after.violations, tc.invariant, tc.detail)
+			expectHarmFound(t, n, tc.harm, tc.check, tc.invariant, tc.detail)
 		})
 	}
 }
@@ -147,6 +139,19 @@ func TestProbeThatCirclesIsNoticed(t *testing.T) {
 			t.Errorf("lap %d: looped is %v", lap, p.looped())
 		}
 	}
+}
+
+// expectHarmFound wants a check to be quiet before some harm, and to name it after.
+func expectHarmFound(t *testing.T, n *network, harm func(*testing.T, *network, []*station), check func(*audit), invariant Invariant, detail string) {
+	t.Helper()
+	before := n.newAudit()
+	if check(before); len(before.violations) > 0 {
+		t.Fatalf("before the harm: %v", before.violations)
+	}
+	harm(t, n, n.stations)
+	after := n.newAudit()
+	check(after)
+	expectViolation(t, after.violations, invariant, detail)
 }
 
 func expectViolation(t *testing.T, violations []Violation, invariant Invariant, detail string) {

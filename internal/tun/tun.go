@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"net"
 	"net/netip"
 	"os"
 	"time"
@@ -14,6 +13,8 @@ import (
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"rplfwd/internal/netdev"
 )
 
 const (
@@ -112,10 +113,10 @@ func (d *Device) Write(packet []byte) error {
 // One goroutine at a time may call it.
 func (d *Device) Configure(addresses []netip.Addr, routes []netip.Prefix) error {
 	address := func(a netip.Addr) *netlink.Addr {
-		return &netlink.Addr{IPNet: ipNet(netip.PrefixFrom(a, a.BitLen())), Flags: addressFlags}
+		return &netlink.Addr{IPNet: netdev.IPNet(netip.PrefixFrom(a, a.BitLen())), Flags: addressFlags}
 	}
 	route := func(p netip.Prefix) *netlink.Route {
-		r := &netlink.Route{LinkIndex: d.Index(), Dst: ipNet(p), Priority: prefixMetric, Protocol: RouteProtocol}
+		r := &netlink.Route{LinkIndex: d.Index(), Dst: netdev.IPNet(p), Priority: prefixMetric, Protocol: RouteProtocol}
 		if p.Bits() == 0 {
 			r.Priority = defaultMetric
 		}
@@ -156,10 +157,6 @@ func reconcile[K interface {
 		delete(have, k)
 	}
 	return errors.Join(errs...)
-}
-
-func ipNet(p netip.Prefix) *net.IPNet {
-	return &net.IPNet{IP: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), p.Addr().BitLen())}
 }
 
 // Close removes the device, unless it persists.

@@ -25,7 +25,6 @@ const (
 // Codes of Destination Unreachable (RFC 4443 §3.1).
 const (
 	UnreachableNoRoute     = 0
-	UnreachableProhibited  = 1
 	UnreachableBeyondScope = 2
 	UnreachableAddress     = 3
 	UnreachableSourceRoute = 7 // RFC 6554 §4.2
@@ -33,12 +32,10 @@ const (
 
 // Codes of Time Exceeded and Parameter Problem (RFC 4443 §3.3, §3.4).
 const (
-	ExceededHopLimit   = 0
-	ExceededReassembly = 1
+	ExceededHopLimit = 0
 
-	ProblemField      = 0
-	ProblemNextHeader = 1
-	ProblemOption     = 2
+	ProblemField  = 0
+	ProblemOption = 2
 )
 
 // Sizes and offsets of upper-layer headers.

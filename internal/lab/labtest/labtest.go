@@ -31,6 +31,13 @@ func New(t testing.TB, names ...string) (context.Context, []*lab.Namespace) {
 	return ctx, namespaces
 }
 
+// PinToOneCPU keeps the rest of a test on one CPU. Its thread ends with it.
+func PinToOneCPU(t testing.TB) {
+	t.Helper()
+	_, err := lab.PinToCPU(0)
+	Must(t, err)
+}
+
 // Must stops the test on an error.
 func Must(t testing.TB, err error) {
 	t.Helper()

@@ -95,12 +95,9 @@ func (c Context) appendOption(b []byte) []byte {
 // An ABRO is an Authoritative Border Router Option (RFC 6775 §4.3).
 type ABRO struct {
 	Version  uint32
-	Lifetime uint16 // minutes; 0 stands for DefaultABROLifetime
+	Lifetime uint16 // minutes; 0 stands for 10,000
 	Address  netip.Addr
 }
-
-// DefaultABROLifetime is what an ABRO's lifetime of 0 means, in minutes.
-const DefaultABROLifetime = 10_000
 
 const (
 	abroOffVersionLow  = 2

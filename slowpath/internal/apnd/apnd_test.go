@@ -9,7 +9,6 @@ import (
 	"crypto/rand"
 	"crypto/sha256"
 	"crypto/sha512"
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"io"
@@ -18,16 +17,9 @@ import (
 	"strings"
 	"testing"
 
+	"rplfwd/internal/codectest"
 	"rplfwd/internal/wire/nd"
 )
-
-func unhex(parts ...string) []byte {
-	b, err := hex.DecodeString(strings.ReplaceAll(strings.Join(parts, ""), " ", ""))
-	if err != nil {
-		panic(err)
-	}
-	return b
-}
 
 // The P-256 key is the scalar 1, so its public key is the curve's base point.
 // The Ed25519 key is that of the first test vector in RFC 8032 §7.1.
@@ -43,10 +35,10 @@ const (
 )
 
 var (
-	edKey     = ed25519.NewKeyFromSeed(unhex(edSeed))
+	edKey     = ed25519.NewKeyFromSeed(codectest.Hex(edSeed))
 	p256Key   = must(ecdsa.ParseRawPrivateKey(elliptic.P256(), big.NewInt(1).FillBytes(make([]byte, 32))))
 	bothKeys  = map[string]crypto.Signer{"ECDSA256": p256Key, "Ed25519": edKey}
-	challenge = Challenge{Target: netip.MustParseAddr("2001:db8::7"), NonceLR: unhex("a1a2a3a4a5a6"), NonceLN: unhex("b1b2b3b4b5b6")}
+	challenge = Challenge{Target: netip.MustParseAddr("2001:db8::7"), NonceLR: codectest.Hex("a1a2a3a4a5a6"), NonceLN: codectest.Hex("b1b2b3b4b5b6")}
 )
 
 func must[T any](v T, err error) T {
@@ -66,13 +58,13 @@ func TestECDSA256SignsTheBytesOfTheRFC(t *testing.T) {
 		// Type 39, 5 units, a key of 33 bytes, Crypto-Type 0, modifier 0x5a.
 		cipo := "27 05 0021 00 5a" + earoLength + "03" + p256X
 		id := must(NewIdentity(p256Key, bits, 0x5a))
-		if got := id.CIPO().Append(nil); !bytes.Equal(got, unhex(cipo)) {
+		if got := id.CIPO().Append(nil); !bytes.Equal(got, codectest.Hex(cipo)) {
 			t.Errorf("%d bits: CIPO %x, want %s", bits, got, cipo)
 		}
-		if sum := sha256.Sum256(unhex(cipo)); id.ROVR() != rovr(sum[:bits/8]) {
+		if sum := sha256.Sum256(codectest.Hex(cipo)); id.ROVR() != rovr(sum[:bits/8]) {
 			t.Errorf("%d bits: Crypto-ID %v, want the start of %x", bits, id.ROVR(), sum)
 		}
-		digest := sha256.Sum256(unhex(tag, cipo, challengeBytes, earoLength))
+		digest := sha256.Sum256(codectest.Hex(tag, cipo, challengeBytes, earoLength))
 		sig := must(id.Sign(challenge))
 		if len(sig) != 64 || !ecdsa.Verify(&p256Key.PublicKey, digest[:], new(big.Int).SetBytes(sig[:32]), new(big.Int).SetBytes(sig[32:])) {
 			t.Errorf("%d bits: the standard library rejects signature %x", bits, sig)
@@ -84,10 +76,10 @@ func TestEd25519SignsTheBytesOfTheRFC(t *testing.T) {
 	for bits, earoLength := range map[int]string{64: "02", 128: "03", 192: "04", 256: "05"} {
 		cipo := "27 05 0020 01 5a" + earoLength + edPublic + "00" // one byte of padding
 		id := must(NewIdentity(edKey, bits, 0x5a))
-		if sum := sha512.Sum512(unhex(cipo)); id.ROVR() != rovr(sum[:bits/8]) {
+		if sum := sha512.Sum512(codectest.Hex(cipo)); id.ROVR() != rovr(sum[:bits/8]) {
 			t.Errorf("%d bits: Crypto-ID %v, want the start of %x", bits, id.ROVR(), sum)
 		}
-		want := ed25519.Sign(edKey, unhex(tag, cipo, challengeBytes, earoLength))
+		want := ed25519.Sign(edKey, codectest.Hex(tag, cipo, challengeBytes, earoLength))
 		if got := must(id.Sign(challenge)); !bytes.Equal(got, want) {
 			t.Errorf("%d bits: signature %x, want %x", bits, got, want)
 		}
@@ -100,14 +92,14 @@ func TestEd25519SignsTheBytesOfTheRFC(t *testing.T) {
 func TestVerifyTakesBothFormsOfP256Key(t *testing.T) {
 	for key, header := range map[string]string{"03" + p256X: "27 05 0021", "04" + p256X + p256Y: "27 09 0041"} {
 		cipo := header + "00 00 03" + key
-		id := sha256.Sum256(unhex(cipo))
-		digest := sha256.Sum256(unhex(tag, cipo, challengeBytes, "03"))
+		id := sha256.Sum256(codectest.Hex(cipo))
+		digest := sha256.Sum256(codectest.Hex(tag, cipo, challengeBytes, "03"))
 		r, s, err := ecdsa.Sign(rand.Reader, p256Key, digest[:])
 		if err != nil {
 			t.Fatal(err)
 		}
-		signature := unhex(fmt.Sprintf("%064x%064x", r, s))
-		if err := Verify(&nd.CIPO{EAROLength: 3, PublicKey: unhex(key)}, rovr(id[:16]), challenge, signature); err != nil {
+		signature := codectest.Hex(fmt.Sprintf("%064x%064x", r, s))
+		if err := Verify(&nd.CIPO{EAROLength: 3, PublicKey: codectest.Hex(key)}, rovr(id[:16]), challenge, signature); err != nil {
 			t.Errorf("key %s: %v", key, err)
 		}
 	}
@@ -147,8 +139,8 @@ func TestVerifyNoticesEveryChange(t *testing.T) {
 	}{
 		{"nothing", func(*proof) {}, nil},
 		{"target", func(p *proof) { p.Target = p.Target.Next() }, ErrSignature},
-		{"router's nonce", func(p *proof) { p.NonceLR = unhex("000000000000") }, ErrSignature},
-		{"node's nonce", func(p *proof) { p.NonceLN = unhex("000000000000") }, ErrSignature},
+		{"router's nonce", func(p *proof) { p.NonceLR = codectest.Hex("000000000000") }, ErrSignature},
+		{"node's nonce", func(p *proof) { p.NonceLN = codectest.Hex("000000000000") }, ErrSignature},
 		{"nonces swapped", func(p *proof) { p.NonceLN, p.NonceLR = p.NonceLR, p.NonceLN }, ErrSignature},
 		{"no router's nonce", func(p *proof) { p.NonceLR = nil }, ErrNonce},
 		{"short node's nonce", func(p *proof) { p.NonceLN = p.NonceLN[:5] }, ErrNonce},
@@ -194,7 +186,7 @@ func TestInvalidP256KeysAreRefused(t *testing.T) {
 		"hybrid form":      "07" + p256X + p256Y,
 		"no tag":           p256X,
 	} {
-		if err := verifyWithKey(nd.CryptoECDSA256, unhex(key), make([]byte, 64)); !errors.Is(err, ErrPublicKey) {
+		if err := verifyWithKey(nd.CryptoECDSA256, codectest.Hex(key), make([]byte, 64)); !errors.Is(err, ErrPublicKey) {
 			t.Errorf("%s: got %v", name, err)
 		}
 	}
@@ -204,7 +196,7 @@ func TestInvalidP256KeysAreRefused(t *testing.T) {
 // at least one message in eight. The standard library shows each key to be one.
 func TestEd25519KeysOfSmallOrderAreRefused(t *testing.T) {
 	neutral := "01" + strings.Repeat("00", 31)
-	keyless := unhex(neutral, strings.Repeat("00", 32))
+	keyless := codectest.Hex(neutral, strings.Repeat("00", 32))
 	for _, y := range []string{
 		neutral,
 		"ec" + strings.Repeat("ff", 30) + "7f", // order 2
@@ -215,7 +207,7 @@ func TestEd25519KeysOfSmallOrderAreRefused(t *testing.T) {
 		"ee" + strings.Repeat("ff", 30) + "7f", // p + 1, for 1
 	} {
 		for _, sign := range []byte{0, 0x80} {
-			key := unhex(y)
+			key := codectest.Hex(y)
 			key[31] |= sign
 			weak := false
 			for m := 0; m < 200 && !weak; m++ {
@@ -233,7 +225,7 @@ func TestEd25519KeysOfSmallOrderAreRefused(t *testing.T) {
 
 func TestEd25519KeysMustBeOnTheCurve(t *testing.T) {
 	for _, key := range []string{"02" + strings.Repeat("00", 31), edPublic[2:], edPublic + "00"} {
-		if err := verifyWithKey(nd.CryptoEd25519, unhex(key), make([]byte, 64)); !errors.Is(err, ErrPublicKey) {
+		if err := verifyWithKey(nd.CryptoEd25519, codectest.Hex(key), make([]byte, 64)); !errors.Is(err, ErrPublicKey) {
 			t.Errorf("%s: got %v", key, err)
 		}
 	}
@@ -278,9 +270,9 @@ func TestNewIdentityRefuses(t *testing.T) {
 }
 
 func FuzzVerify(f *testing.F) {
-	f.Add(uint8(nd.CryptoECDSA256), unhex("03", p256X), make([]byte, 64))
-	f.Add(uint8(nd.CryptoECDSA256), unhex("04", p256X, p256Y), bytes.Repeat([]byte{0xff}, 64))
-	f.Add(uint8(nd.CryptoEd25519), unhex(edPublic), make([]byte, 64))
+	f.Add(uint8(nd.CryptoECDSA256), codectest.Hex("03", p256X), make([]byte, 64))
+	f.Add(uint8(nd.CryptoECDSA256), codectest.Hex("04", p256X, p256Y), bytes.Repeat([]byte{0xff}, 64))
+	f.Add(uint8(nd.CryptoEd25519), codectest.Hex(edPublic), make([]byte, 64))
 	f.Fuzz(func(t *testing.T, cryptoType uint8, key, signature []byte) {
 		if verifyWithKey(nd.CryptoType(cryptoType%2), key, signature) == nil {
 			t.Errorf("key %x takes signature %x, made without it", key, signature)
