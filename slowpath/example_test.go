@@ -6,7 +6,6 @@ import (
 	"net/netip"
 	"time"
 
-	"rplfwd/internal/wire"
 	"rplfwd/slowpath"
 	"rplfwd/tables"
 )
@@ -46,7 +45,7 @@ func Example() {
 		}
 	}
 	start := func(n byte, cfg slowpath.Config) (*slowpath.Engine, *cable) {
-		mac := wire.LinkAddrFrom6([6]byte{2, 5: n})
+		mac := tables.LinkAddrFrom([]byte{2, 5: n})
 		cfg.Ports = []tables.Port{{Ifindex: 1, Addr: mac, MTU: 1500}}
 		cfg.Seed = [32]byte{n} // A real node takes it from crypto/rand.
 		t, err := tables.New(tables.Limits{Routes: 100, Paths: 10, Neighbors: 10}, 1)

@@ -6,6 +6,7 @@ import (
 
 	"rplfwd/internal/wire"
 	"rplfwd/internal/wire/nd"
+	"rplfwd/tables"
 )
 
 // This file holds the operator's commands to any node. Those to a root's DODAG are in
@@ -109,7 +110,7 @@ func (e *Engine) RemoveRegistration(addr netip.Addr) error {
 
 // SetPortAddr gives a mesh port that is down another link address. The node's ROVR
 // stays, and so do its global addresses.
-func (e *Engine) SetPortAddr(index int, addr wire.LinkAddr) {
+func (e *Engine) SetPortAddr(index int, addr tables.LinkAddr) {
 	p := e.meshPort(index)
 	if p == nil || p.up || e.stopped {
 		return

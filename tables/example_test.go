@@ -6,7 +6,6 @@ import (
 	"math/rand/v2"
 	"net/netip"
 
-	"rplfwd/internal/wire"
 	"rplfwd/tables"
 )
 
@@ -21,12 +20,12 @@ func Example() {
 	root := netip.MustParseAddr("2001:db8::1")
 	parent, router := netip.MustParseAddr("2001:db8::a"), netip.MustParseAddr("2001:db8::b")
 	leaves := []netip.Addr{netip.MustParseAddr("2001:db8::101"), netip.MustParseAddr("2001:db8::102")}
-	link := func(n byte) tables.Link { return tables.Link{Addr: wire.LinkAddrFrom6([6]byte{2, 5: n})} }
+	link := func(n byte) tables.Link { return tables.Link{Addr: tables.LinkAddrFrom([]byte{2, 5: n})} }
 
 	t, err := tables.New(tables.Limits{Routes: 100, Paths: 10, Neighbors: 10}, rand.Uint64())
 	check(err)
 	w, r := t.Writer(), t.NewReader()
-	check(w.SetInstance(tables.Instance{Root: root, Address: root, Compress: true, RPIType: wire.RPISkip}))
+	check(w.SetInstance(tables.Instance{Root: root, Address: root, Compress: true, RPIType: 0x23}))
 	path, err := w.NewPath(tables.Path{Hops: []netip.Addr{parent, router}, Link: link(0xa)})
 	check(err)
 	for _, leaf := range leaves {
@@ -37,7 +36,7 @@ func Example() {
 		r.Begin()
 		defer r.End()
 		for _, leaf := range leaves {
-			fmt.Printf("%v: % x\n", leaf, r.Down(r.Default, wire.AddrFrom(leaf)).Header())
+			fmt.Printf("%v: % x\n", leaf, r.Down(r.Default, tables.AddrFrom(leaf)).Header())
 		}
 	}
 	lookUp()

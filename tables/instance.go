@@ -12,7 +12,7 @@ import (
 // A Link names a neighbour by where its frames go.
 type Link struct {
 	Port int
-	Addr wire.LinkAddr
+	Addr LinkAddr
 }
 
 func (l Link) check() error {
@@ -26,10 +26,7 @@ func (l Link) way(kind WayKind, slot uint8) Way {
 	return Way{Addr: l.Addr.Padded(), AddrLen: uint8(l.Addr.Len()), Port: uint8(l.Port), Kind: kind, Slot: slot}
 }
 
-func (w *Way) link() Link {
-	addr, _ := wire.LinkAddrFromSlice(w.Addr[:w.AddrLen])
-	return Link{int(w.Port), addr}
-}
+func (w *Way) link() Link { return Link{int(w.Port), LinkAddrFrom(w.Addr[:w.AddrLen])} }
 
 // An Instance is this node's place in one DODAG.
 type Instance struct {

@@ -19,7 +19,7 @@ import (
 type Port struct {
 	Ifindex int
 	VLAN    uint16 // 0 for untagged frames
-	Addr    wire.LinkAddr
+	Addr    LinkAddr
 	MTU     int
 	Uplink  bool
 	LoWPAN  bool // send IPHC even where there is no 6LoRH

@@ -31,7 +31,7 @@ func (r UplinkRoute) gateway() gateway { return gateway{r.Port, wire.AddrFrom(r.
 type uplinkState struct {
 	routes    map[netip.Prefix]UplinkRoute
 	routesVia map[gateway]map[netip.Prefix]struct{}
-	neighbors map[gateway]wire.LinkAddr
+	neighbors map[gateway]LinkAddr
 	lengths   lengthUses
 }
 
@@ -39,7 +39,7 @@ func (u *uplinkState) init() {
 	if u.routes == nil {
 		u.routes = map[netip.Prefix]UplinkRoute{}
 		u.routesVia = map[gateway]map[netip.Prefix]struct{}{}
-		u.neighbors = map[gateway]wire.LinkAddr{}
+		u.neighbors = map[gateway]LinkAddr{}
 	}
 }
 
@@ -130,7 +130,7 @@ func (w *Writer) countUplinkRoute(prefix netip.Prefix, delta int) {
 // SetUplinkNeighbor adds or changes the link address of a neighbour on an uplink.
 // If it fails with ErrFull, the routes through that neighbour may be out of date.
 // An address that is on several uplinks is sent to where it was last set.
-func (w *Writer) SetUplinkNeighbor(port int, addr netip.Addr, linkAddr wire.LinkAddr) error {
+func (w *Writer) SetUplinkNeighbor(port int, addr netip.Addr, linkAddr LinkAddr) error {
 	link, g := Link{port, linkAddr}, gateway{port, wire.AddrFrom(addr)}
 	if err := link.check(); err != nil {
 		return err

@@ -1,7 +1,9 @@
 package doccheck
 
 import (
+	"go/parser"
 	"os"
+	"strings"
 	"testing"
 	"testing/fstest"
 
@@ -61,5 +63,21 @@ func TestForbiddenImportsAreFound(t *testing.T) {
 	}
 	if diff := cmp.Diff(want, faults); err != nil || diff != "" {
 		t.Errorf("%v (-want +got):\n%s", err, diff)
+	}
+}
+
+// An outside program cannot import what is internal, and so could not follow such an example.
+func TestExamplesNeedNothingInternal(t *testing.T) {
+	project := os.DirFS("../..")
+	for _, dir := range []string{"tables", "bpf", "fastpath", "slowpath"} {
+		file, err := parseGo(project, dir+"/example_test.go", parser.ImportsOnly)
+		if err != nil {
+			t.Fatal(err)
+		}
+		for _, spec := range file.Imports {
+			if strings.Contains(spec.Path.Value, "/internal/") {
+				t.Errorf("the example of %s imports %s", dir, spec.Path.Value)
+			}
+		}
 	}
 }
