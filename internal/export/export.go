@@ -170,7 +170,7 @@ func (x *Exporter) step(visit Visit) (busy, compared bool, err error) {
 		return busy, false, nil
 	}
 	if w.whole {
-		err = x.purge(visit)
+		err = x.purge(visit, maxWaiting)
 	}
 	x.walk, x.restUntil = nil, time.Now().Add(restFactor*time.Since(w.began))
 	if x.refusal != nil {
@@ -214,26 +214,32 @@ func (x *Exporter) write() {
 }
 
 // purge removes the routes that should not be in the kernel. Changed targets wait meanwhile,
-// since each route that is added sends Linux's listing back to the start of the table. One
-// that was disturbed so may skip routes, so it is repeated until it finds none to remove.
-func (x *Exporter) purge(visit Visit) (err error) {
-	for found := true; found && err == nil; found = found && x.refusal == nil {
-		found = false
-		err = x.lister.list(func(routes []route) error {
-			x.changes = x.changes[:0]
+// since each route that is added sends Linux's listing back to the start of the table. It then
+// skips as many routes as it has given, and so too many if some have gone. So up to limit
+// removals wait for its end, and past that it is repeated.
+func (x *Exporter) purge(visit Visit, limit int) error {
+	x.changes = nil
+	flush := func() { x.write(); x.changes = nil }
+	for again := true; again; again = again && x.refusal == nil {
+		again = false
+		err := x.lister.list(func(routes []route) error {
 			err := visit(func(m Mesh) {
 				for _, r := range routes {
 					if r.table != uint32(x.Table) || !x.covers(r.target) || !m.Reaches(r.target) {
-						x.changes, found = append(x.changes, change{route: r}), true
+						x.changes = append(x.changes, change{route: r})
 					}
 				}
 			})
-			x.write()
+			if len(x.changes) >= limit {
+				flush()
+				again = true
+			}
 			return err
 		})
-	}
-	if err != nil {
-		return fmt.Errorf("list the exported routes: %w", err)
+		if err != nil {
+			return fmt.Errorf("list the exported routes: %w", err)
+		}
+		flush()
 	}
 	return nil
 }

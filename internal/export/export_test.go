@@ -187,6 +187,50 @@ func TestLosesNothingPastItsBound(t *testing.T) {
 	}
 }
 
+// Among a million leaves, some go while Linux lists the table, however often it does.
+func TestComparisonEndsWhileLeavesComeAndGo(t *testing.T) {
+	r := newRoot(t)
+	r.end = 100
+	r.open(Options{Table: 100, Hosts: true})
+	defer r.x.Close()
+	churn := func(f func(Mesh)) error {
+		r.become(r.first+1, r.end+1)
+		return r.visit(f)
+	}
+	for compared := false; !compared; {
+		var err error
+		_, compared, err = r.x.step(churn)
+		must(t, err)
+	}
+	if r.first > 10 {
+		t.Errorf("new routes have waited for %d old ones to go", r.first)
+	}
+	r.settle()
+	r.await(100, 2+100)
+}
+
+func TestPurgesMoreThanItHolds(t *testing.T) {
+	r := newRoot(t)
+	r.end = 8 * pageLen
+	r.open(Options{Table: 100, Hosts: true})
+	defer r.x.Close()
+	r.settle()
+	r.end = 1
+	foreign := 0
+	disturb := func(f func(Mesh)) error { // Linux then begins again, and skips as many routes as it has listed.
+		foreign++
+		r.change(netlink.RouteAdd, leaf(-foreign), netlink.Route{Table: 100, LinkIndex: r.device})
+		if len(r.x.changes) >= pageLen {
+			t.Errorf("%d removals are held", len(r.x.changes))
+		}
+		return r.visit(f)
+	}
+	must(t, r.x.purge(disturb, pageLen))
+	if n := len(r.routes(100)) - foreign; n != 2+1 {
+		t.Errorf("%d routes are left", n)
+	}
+}
+
 func TestTouchesOnlyItsOwnRoutes(t *testing.T) {
 	r := newRoot(t)
 	must(t, lab.Veth(lab.End{Namespace: r.Namespace, Name: "a"}, lab.End{Namespace: r.Namespace, Name: "b"}))
