@@ -16,14 +16,16 @@ const (
 
 func hostPrefix(addr netip.Addr) netip.Prefix { return netip.PrefixFrom(addr, hostBits) }
 
-// startTrickle follows RFC 6550 §8.3.1.
-func (d *dodag) startTrickle() {
+func (d *dodag) startTrickle() { d.trickle.Start(d.trickleParams()) }
+
+// trickleParams follows RFC 6550 §8.3.1.
+func (d *dodag) trickleParams() trickle.Params {
 	const maxExponent = 40 // 35 years, and far from an overflow
 	interval := func(exponent int) time.Duration { return time.Millisecond << min(exponent, maxExponent) }
 	c := &d.config
-	d.trickle.Start(trickle.Params{
+	return trickle.Params{
 		Imin: interval(int(c.IntervalMin)), Imax: interval(int(c.IntervalMin) + int(c.IntervalDoublings)), K: int(c.Redundancy),
-	})
+	}
 }
 
 func (d *dodag) dio() *rpl.DIO {
@@ -97,11 +99,12 @@ func (e *Engine) receiveDIS(m *envelope, dis *rpl.DIS) verdict {
 		}
 		// A neighbour that seeks any DODAG has none, perhaps after a restart. Were
 		// it still a parent, it could answer this node's DIO by closing a loop.
-		if c := d.candidate(m.sender()); c != nil && (dis.Solicited == nil || !dis.Solicited.DODAGID.IsValid()) {
+		seeksAny := dis.Solicited == nil || !dis.Solicited.DODAGID.IsValid()
+		if c := d.candidate(m.sender()); c != nil && seeksAny {
 			c.rank = rpl.InfiniteRank
 			d.selectParent()
 		}
-		if d.joined() {
+		if d.joined() || !seeksAny { // A root that takes over learns the Version from orphans too.
 			d.trickle.Inconsistent()
 		}
 	}

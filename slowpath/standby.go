@@ -16,7 +16,8 @@ import (
 
 // succession is a root's part of that.
 type succession struct {
-	succeeds bool // and has yet to hear which Version the nodes have
+	succeeds  bool        // and has yet to hear which Version the nodes have
+	listening timer.Timer // for that, and sends no DIO meanwhile
 
 	heardVersion uint8       // the last that was newer than this root's
 	overtaking   timer.Timer // it has lately begun a Version to be ahead
@@ -30,14 +31,24 @@ func (e *Engine) TakeOver() error {
 	}
 	for _, d := range e.dodags {
 		d.succeeds = true
-		version := d.version
-		e.clock.After(new(timer.Timer), e.cfg.Timers.Retransmit, func() {
+		d.trickle.Stop()
+		e.clock.After(&d.listening, 0, d.listen) // with its DIS, however long the Restore has taken
+	}
+	return nil
+}
+
+// listen awaits the answers to the root's DIS. Lollipop order is not transitive: nodes that
+// took a guess, and then the Version after that, could be behind those that have yet to hear of either.
+func (d *dodag) listen() {
+	clock, patience, version := &d.e.clock, d.e.cfg.Timers.Retransmit, d.version
+	clock.After(&d.listening, d.trickleParams().Imin+patience/4, func() {
+		d.startTrickle()
+		clock.After(new(timer.Timer), patience, func() {
 			if d.succeeds && d.version == version { // Leaves send no DIOs.
 				d.overtake(version)
 			}
 		})
-	}
-	return nil
+	})
 }
 
 // hearVersion acts on a DIO of the root's own DODAG. Its DIS has asked for those.
@@ -47,6 +58,15 @@ func (d *dodag) hearVersion(from netip.Addr, dio *rpl.DIO) {
 	}
 	if dio.Rank == d.rank && !d.overtaking.Pending() {
 		d.logf(Warning, "another root has the DODAGID %v", d.id)
+	}
+	if d.listening.Pending() {
+		d.listening.Stop()
+		d.succeeds = false
+		// A root that is on the stick knows nothing of a DODAG that has left it.
+		lags := lollipop.Older(dio.Version, d.version) && (lollipop.IsStraight(dio.Version) || !lollipop.IsStraight(d.version))
+		d.overtake(pick(lags, d.version, dio.Version))
+		d.startTrickle()
+		return
 	}
 	isOwn := dio.Version == d.version && !d.succeeds
 	if d.succeeds = false; isOwn || lollipop.Older(dio.Version, d.version) {

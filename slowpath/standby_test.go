@@ -64,6 +64,75 @@ func TestTakeOver(t *testing.T) {
 	}
 }
 
+// At Version 1 the standby's own 240 is newer, and 241 is older (RFC 6550 §7.2). Nodes that
+// took both would be ahead of those below them, and behind.
+func TestTakeOverBeginsOneVersion(t *testing.T) {
+	for _, detached := range []bool{false, true} {
+		for seed := range uint8(4) {
+			r := newRig(t)
+			root := r.root()
+			upper := r.router("upper", root)
+			lower := r.router("lower", upper)
+			standby := r.addStandby(root)
+			standby.cfg.Seed[2] = seed
+			r.start()
+			for root.dodag().Version != 1 {
+				r.must(root.GlobalRepair(0))
+				r.run(100 * time.Millisecond)
+			}
+			if detached {
+				root.Shutdown()
+			}
+			r.run(10 * time.Second)
+			root.off = true
+			standby.boot()
+			r.must(standby.TakeOver())
+			r.run(500 * time.Millisecond)
+			equal(r, "the lower router is reached", standby.Reaches(single(lower.addr)), true)
+			r.run(5 * time.Second)
+			equal(r, "the first Version", standby.dios()[0].Version, 2)
+			equal(r, "the last", standby.dodag().Version, 2)
+		}
+	}
+}
+
+func TestTakeOverIsNotMisledByANodeThatLags(t *testing.T) {
+	r := newRig(t)
+	root := r.root()
+	router, laggard := r.router("router", root), r.scripted("laggard", root)
+	standby := r.addStandby(root)
+	r.start()
+	r.must(root.GlobalRepair(0))
+	r.run(5 * time.Second)
+	root.off = true
+	standby.bootFrom(root.saveAll(), false)
+	r.must(standby.TakeOver())
+	laggard.multicast(rpl.AllNodes, laggard.dio(512))
+	r.run(500 * time.Millisecond)
+	equal(r, "the parent", router.dodag().ParentLink.Addr, standby.mac)
+}
+
+// Reading a large state file takes seconds, in which the root can neither ask nor hear.
+func TestTakeOverAfterASlowStart(t *testing.T) {
+	r := newRig(t)
+	root := r.root()
+	router := r.router("router", root)
+	standby := r.addStandby(root)
+	r.start()
+	saved := root.saveAll()
+	r.must(root.GlobalRepair(0))
+	r.run(5 * time.Second)
+	root.off = true
+	standby.bootFrom(saved, false)
+	r.must(standby.TakeOver())
+	standby.off = true
+	r.run(2 * time.Second)
+	standby.off = false
+	standby.Advance(r.now)
+	r.run(500 * time.Millisecond)
+	equal(r, "the parent", router.dodag().ParentLink.Addr, standby.mac)
+}
+
 func TestTakeOverOfLeavesAlone(t *testing.T) {
 	r := newRig(t)
 	root := r.root()
