@@ -61,6 +61,9 @@ type Config struct {
 	// Peers holds the sources whose EDARs and EDACs are taken on an uplink, or by
 	// a registrar, which needs at least one. Registrar is always a peer.
 	Peers []netip.Prefix
+	// Reserved holds the addresses that a registrar gives to no node. Only so does it
+	// know the DODAGIDs of other machines.
+	Reserved []netip.Prefix
 
 	// Key makes this node prove its addresses by AP-ND (RFC 8928). It is an
 	// *ecdsa.PrivateKey on P-256 or an ed25519.PrivateKey.

@@ -30,17 +30,18 @@ func (e *Engine) rootAbove(router netip.Addr) netip.Addr {
 }
 
 // tellOldRoot sends the news of a move to the root above the old router, for as long as latest
-// gives a router below another. The old router gets it too, but it may be dead, or one of
+// gives no router below it. The old router gets it too, but it may be dead, or one of
 // several. Nothing acknowledges an EDAC, and a root that misses this one keeps attracting the
 // node's packets, so there are three.
-func (e *Engine) tellOldRoot(oldRouter netip.Addr, latest func() (router netip.Addr, dac *nd.DAC)) {
+func (e *Engine) tellOldRoot(oldRouter netip.Addr, latest func() (routers []netip.Addr, dac *nd.DAC)) {
 	if e.cfg.Role != RoleRegistrar {
 		return
 	}
 	root, left := e.rootAbove(oldRouter), 3
+	isBelow := func(router netip.Addr) bool { return e.rootAbove(router) == root }
 	var tell func()
 	tell = func() {
-		if router, dac := latest(); dac != nil && e.rootAbove(router) != root {
+		if routers, dac := latest(); dac != nil && !slices.ContainsFunc(routers, isBelow) {
 			e.sendDAC(root, dac)
 			if left--; left > 0 {
 				e.postpone(tell)
@@ -52,7 +53,8 @@ func (e *Engine) tellOldRoot(oldRouter netip.Addr, latest func() (router netip.A
 
 // dropMovedNode takes the news that a RPL node has left for another DODAG. Its TID says
 // nothing of its Path Sequence, so the node is sent a DCO: if it is still here after all, it
-// advertises itself again (RFC 9010 §7).
+// advertises itself again (RFC 9010 §7). A route without a ROVR stays: its node may not
+// register at all, and the address may be a leaf's claim.
 func (d *dodag) dropMovedNode(dac *nd.DAC) bool {
 	target := rpl.Target{Prefix: hostPrefix(dac.Address), ROVR: dac.ROVR}
 	route, ok := d.rib.Lookup(target.Prefix)

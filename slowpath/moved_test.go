@@ -5,8 +5,11 @@ import (
 	"testing"
 	"time"
 
+	"rplfwd/internal/wire"
+	"rplfwd/internal/wire/nd"
 	"rplfwd/internal/wire/rpl"
 	"rplfwd/slowpath"
+	"rplfwd/tables"
 )
 
 // twoRoots returns DODAGs that share a prefix and a registrar. Each has two routers in a row.
@@ -81,6 +84,63 @@ func TestMoveToAnotherDODAG(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestLeafLeavesOneOfTwoDODAGs(t *testing.T) {
+	for left := range 2 {
+		r := newRig(t)
+		registrar, roots, _, lower := twoRoots(r)
+		host := r.host("host", lower[0], lower[1])
+		host.cfg.Routers = 2
+		r.start()
+		r.run(25 * time.Minute)
+		for _, root := range roots {
+			equal(r, "a root reaches a leaf that has refreshed at both", root.Reaches(single(host.addr)), true)
+		}
+		for _, dac := range registrar.edacs() {
+			equal(r, "the status of an EDAC meanwhile", dac.Status, nd.StatusSuccess)
+		}
+		host.cut(lower[left])
+		r.runUntil(time.Minute, "the root that is left is told", func() bool { return !roots[left].Reaches(single(host.addr)) })
+		equal(r, "the other root reaches the leaf", roots[1-left].Reaches(single(host.addr)), true)
+	}
+}
+
+// Its root would export the address, and so draw the EDACs that are for the other.
+func TestLeafCannotTakeAnotherRootsAddress(t *testing.T) {
+	r := newRig(t)
+	registrar, roots, _, lower := twoRoots(r)
+	taken := roots[0].addr
+	registrar.cfg.Reserved = []netip.Prefix{single(taken)}
+	leaf := r.scripted("leaf", lower[1])
+	r.start()
+	leaf.attach(lower[1], address(1))
+	ns := leaf.ns(taken, 1)
+	r.says(leaf.ask(lower[1], ns), nd.StatusDuplicateAddress, false)
+	ns.EARO.Kind = nd.KindAnycast
+	r.says(leaf.ask(lower[1], ns), nd.StatusInvalidRegistration, false)
+	equal(r, "the leaf's root reaches the address", roots[1].Reaches(single(taken)), false)
+}
+
+func TestMovedIsTakenOnlyFromTheRegistrar(t *testing.T) {
+	r := newRig(t)
+	_, roots, _, lower := twoRoots(r)
+	root, host := roots[0], r.host("host", lower[0])
+	r.start()
+	tid := root.route(host.addr).Sequence
+	stays := func(what string, src netip.Addr, from tables.Link, rovr nd.ROVR, tid uint8, want bool) {
+		t.Helper()
+		dac := nd.DAC{Status: nd.StatusMoved, TID: tid, ROVR: rovr, Address: host.addr}
+		root.Receive(slowpath.Message{Packet: wire.ICMPPacket(src, root.addr, 64, dac.Append(nil)), From: from})
+		equal(r, "the route stays after "+what, root.Reaches(single(host.addr)), want)
+	}
+	uplink := tables.Link{Port: uplinkPort}
+	stays("a stranger's", registrarAddr.Next(), uplink, host.rovr(), tid+1, true)
+	stays("the other root's", roots[1].addr, uplink, host.rovr(), tid+1, true)
+	stays("a router's", lower[0].addr, lower[0].link(), host.rovr(), tid+1, true)
+	stays("one for another owner", registrarAddr, uplink, lower[0].rovr(), tid+1, true)
+	stays("an old one", registrarAddr, uplink, host.rovr(), tid, true)
+	stays("the registrar's", registrarAddr, uplink, host.rovr(), tid+1, false)
 }
 
 func TestRouterTakesItsSubtreeToAnotherDODAG(t *testing.T) {

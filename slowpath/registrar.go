@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 
 	"rplfwd/internal/wire/nd"
 	"rplfwd/slowpath/internal/lollipop"
@@ -48,22 +49,34 @@ func (e *Engine) register(dar *nd.DAR, router netip.Addr) nd.Status {
 		return nd.StatusInvalidRegistration
 	case dar.Kind != nd.KindUnicast:
 		return e.registerSubscription(dar, router)
-	case e.dodagAt(dar.Address) != nil || dar.Address == e.registrarAddr, e.subscribers.Has(dar.Address) || e.protected[dar.Address].IsValid():
+	case e.withholds(dar.Address), e.subscribers.Has(dar.Address) || e.protected[dar.Address].IsValid():
 		return nd.StatusDuplicateAddress
 	}
 	status, movedFrom := e.registry.Register(dar, router)
-	if addr := dar.Address; movedFrom.IsValid() {
+	if addr := dar.Address; len(movedFrom) > 0 {
 		e.postpone(func() {
-			e.tellOldRoot(movedFrom, func() (netip.Addr, *nd.DAC) {
-				entry, ok := e.registry.Lookup(addr)
-				return entry.Reporter, pick(ok, verdictOn(&entry, nd.StatusMoved), nil)
-			})
-			if entry, ok := e.registry.Lookup(addr); ok && entry.Reporter != movedFrom && !entry.Shared {
-				e.sendDAC(movedFrom, verdictOn(&entry, nd.StatusMoved))
+			for _, old := range movedFrom {
+				e.tellOfMove(old, addr)
 			}
 		})
 	}
 	return status
+}
+
+func (e *Engine) tellOfMove(oldRouter, addr netip.Addr) {
+	e.tellOldRoot(oldRouter, func() ([]netip.Addr, *nd.DAC) {
+		entry, ok := e.registry.Lookup(addr)
+		return append(entry.Others, entry.Reporter), pick(ok, verdictOn(&entry, nd.StatusMoved), nil)
+	})
+	if entry, ok := e.registry.Lookup(addr); ok && entry.Reporter != oldRouter && !entry.Shared {
+		e.sendDAC(oldRouter, verdictOn(&entry, nd.StatusMoved))
+	}
+}
+
+// withholds reports whether an address is the registrar's own, or reserved.
+func (e *Engine) withholds(addr netip.Addr) bool {
+	return e.dodagAt(addr) != nil || addr == e.registrarAddr ||
+		slices.ContainsFunc(e.cfg.Reserved, func(p netip.Prefix) bool { return p.Contains(addr) })
 }
 
 // registerSubscription is RFC 9685 §7.3 and §9. No refusal is "Duplicate Address",
@@ -72,7 +85,7 @@ func (e *Engine) registerSubscription(dar *nd.DAR, router netip.Addr) nd.Status 
 	addr := dar.Address
 	owner, owned := e.registry.Lookup(addr)
 	switch rovr, protected := e.protected[addr]; {
-	case owned && !owner.Released || e.dodagAt(addr) != nil || addr == e.registrarAddr || e.routesToNode(hostPrefix(addr), nd.ROVR{}):
+	case owned && !owner.Released || e.withholds(addr) || e.routesToNode(hostPrefix(addr), nd.ROVR{}):
 		return nd.StatusInvalidRegistration
 	case protected && dar.ROVR != rovr:
 		return nd.StatusValidationFailed
@@ -85,7 +98,7 @@ func (e *Engine) registerSubscription(dar *nd.DAR, router netip.Addr) nd.Status 
 	if dac := dar.Reply(nd.StatusMoved); movedFrom.IsValid() {
 		dac.Lifetime = 0
 		e.postpone(func() {
-			e.tellOldRoot(movedFrom, func() (netip.Addr, *nd.DAC) { return router, &dac })
+			e.tellOldRoot(movedFrom, func() ([]netip.Addr, *nd.DAC) { return []netip.Addr{router}, &dac })
 			e.sendDAC(movedFrom, &dac)
 		})
 	}

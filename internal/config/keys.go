@@ -153,6 +153,7 @@ func (c *Config) registrationKeys() []key {
 	return []key{
 		{"registrar", root, parsed(&s.Registrar, parseAddress)},
 		{"peers", root | registrar, list(&s.Peers, parseAddressOrPrefix)},
+		{"reserved", root | registrar, list(&s.Reserved, parseAddressOrPrefix)},
 		{"lifetime", router | leaf | host, duration(&s.RegistrationLifetime, time.Minute, math.MaxUint16*time.Minute)},
 		{"routers", host, integer(&s.Routers, 1, 16)},
 		{"apnd_key", router | leaf | host, parsed(&s.Key, LoadPrivateKey)},

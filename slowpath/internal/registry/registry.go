@@ -63,9 +63,9 @@ func New(clock *timer.Clock, limit int, removalDelay time.Duration) *Registry {
 // Len returns the number of addresses.
 func (r *Registry) Len() int { return r.entries.Len() }
 
-// Register decides a request. If the owner has moved, it also returns who
-// reported the address before.
-func (r *Registry) Register(req *nd.DAR, reporter netip.Addr) (status nd.Status, movedFrom netip.Addr) {
+// Register decides a request. With a newer TID, it also returns the others who
+// reported the address before, since the owner may have left them.
+func (r *Registry) Register(req *nd.DAR, reporter netip.Addr) (status nd.Status, movedFrom []netip.Addr) {
 	id := r.entries.Find(req.Address.As16())
 	if id == 0 {
 		return r.create(req, reporter), movedFrom
@@ -93,8 +93,11 @@ func (r *Registry) Register(req *nd.DAR, reporter netip.Addr) (status nd.Status,
 		}
 		return nd.StatusSuccess, movedFrom
 	}
-	if hasTIDs && otherReporter && !parallel && !e.released {
-		movedFrom = r.reporters.addr(e.reporter)
+	if hasTIDs && !parallel && !e.released {
+		movedFrom = slices.DeleteFunc(r.others[id], func(other netip.Addr) bool { return other == reporter })
+		if otherReporter {
+			movedFrom = append(movedFrom, r.reporters.addr(e.reporter))
+		}
 	}
 	if parallel {
 		r.share(id, req, reporter)
