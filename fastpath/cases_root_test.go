@@ -228,6 +228,12 @@ var linkCases = []testCase{
 		reason: tables.ReasonForwarded, out: tagged("8100 0064", downToE(datagram(X, G, 62))),
 	},
 	{
+		// The mesh port's index and VLAN add up to the uplink's index, modulo 64.
+		name: "link/two ports with one hint", at: A, config: rig.Config{VLAN: 55}, xdp: true,
+		in:     fromOutside(datagram(X, G, 64)),
+		reason: tables.ReasonForwarded, out: tagged("8100 0037", downToE(datagram(X, G, 62))),
+	},
+	{
 		name: "link/a priority tag is no VLAN", at: B, xdp: true,
 		in:     tagged("8100 a000", leavingE(datagram(G, X, 63))),
 		reason: tables.ReasonForwarded, out: upFromE(datagram(G, X, 63)),

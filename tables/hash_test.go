@@ -85,3 +85,17 @@ func TestEverySeedReachesTheLimit(t *testing.T) {
 		}
 	}
 }
+
+// A count that wrapped, or fell to 0 after it had lost track, would hide keys.
+func TestOverflowCountSticksAtItsMost(t *testing.T) {
+	var b bucket
+	for range 256 {
+		b.countOverflow(+1)
+	}
+	for range 255 {
+		b.countOverflow(-1)
+		if !b.hasOverflowed() {
+			t.Fatal("a key that has passed the bucket is forgotten")
+		}
+	}
+}

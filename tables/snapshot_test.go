@@ -96,3 +96,38 @@ func TestSnapshotOutlivesDefaultRoute(t *testing.T) {
 		t.Errorf("the new snapshot leads to %+v", way)
 	}
 }
+
+func TestPortsThatShareAHint(t *testing.T) {
+	tables, w := newRoot(t, Limits{})
+	ports := []Port{{Ifindex: 5}, {Ifindex: 4, VLAN: 1}, {Ifindex: 5 + portHints}, {Ifindex: 5, VLAN: portHints}}
+	for i := range ports {
+		ports[i].Addr, ports[i].MTU = mac(1), 1500
+	}
+	must(t, w.SetPorts(ports))
+	r := begin(tables)
+	for want, p := range ports {
+		if got, ok := r.Port(uint32(p.Ifindex), p.VLAN); !ok || int(got) != want {
+			t.Errorf("port %d is found as %d, %v", want, got, ok)
+		}
+	}
+	if got, ok := r.Port(3, 2); ok {
+		t.Errorf("a device that has no port has port %d", got)
+	}
+}
+
+func TestHasLeavesLastsUntilTheLastHasGone(t *testing.T) {
+	tables, w := newRoot(t, Limits{Neighbors: 4})
+	set := func(n byte, leaf, want bool) {
+		t.Helper()
+		must(t, w.SetNeighbor(meshAddr(uint64(n)), Neighbor{Link: Link{Addr: mac(n)}, Leaf: leaf}))
+		if got := begin(tables).HasLeaves; got != want {
+			t.Errorf("after neighbour %d, a leaf: %v, HasLeaves is %v", n, leaf, got)
+		}
+	}
+	set(2, false, false)
+	set(3, true, true)
+	set(4, true, true)
+	set(3, false, true)
+	w.DeleteNeighbor(meshAddr(4))
+	set(2, false, false)
+}

@@ -35,10 +35,3 @@ func (r *Reader) Warm(addrs []wire.Addr) {
 }
 
 func isRoute(value uint32) bool { return value>>spaceShift-spaceHost < MaxInstances }
-
-// Warm brings into the cache what SetRoute will read to add routes to some addresses.
-func (w *Writer) Warm(addrs []wire.Addr) {
-	for _, addr := range addrs {
-		atomic.LoadUint32(&w.probe(hash(addr, w.seed), 0).Marks)
-	}
-}
