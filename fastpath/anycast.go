@@ -49,11 +49,10 @@ func (p *packet) isWhole() bool {
 // flowHash is the same for all packets with the same addresses, protocol and ports.
 // It leaves the flow label out, which the root clears and Linux changes at will.
 func (f *Forwarder) flowHash(p *packet) uint64 {
-	ip, flow := p.ip(), uint64(p.next)
-	if (p.next == wire.ProtoTCP || p.next == wire.ProtoUDP) && len(ip) >= p.nextAt+wire.UDPLen {
-		flow |= uint64(binary.BigEndian.Uint32(ip[p.nextAt:])) << 8
+	src, dst, flow := p.src, p.dst, uint64(p.next)
+	if (p.next == wire.ProtoTCP || p.next == wire.ProtoUDP) && p.Len() >= p.nextAt+wire.UDPLen {
+		flow |= uint64(binary.BigEndian.Uint32(p.Mem[p.Start+p.nextAt:])) << 8
 	}
-	src, dst := ip.Src(), ip.Dst()
 	return f.t.Hash(wire.Addr{Hi: src.Lo ^ bits.RotateLeft64(dst.Hi, 32), Lo: dst.Lo ^ src.Hi ^ flow<<24})
 }
 

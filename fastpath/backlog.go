@@ -68,7 +68,7 @@ func (b *backlog) begin() {
 	f, w := b.forwarder, &b.packets[b.first]
 	f.beginBatch()
 	w.instance = &f.t.Instances[w.ownSlot]
-	if group := f.group(&f.t.Instances[w.groupSlot], w.ip().Dst()); group != nil && w.instance.Valid {
+	if group := f.group(&f.t.Instances[w.groupSlot], w.dst); group != nil && w.instance.Valid {
 		b.current = f.newReplication(&w.packet, group, w.to)
 	} else {
 		f.count(w.ingress, tables.ReasonNoListener)

@@ -10,22 +10,33 @@ import (
 // admit checks a packet that enters or leaves the mesh or a tunnel, and parses it.
 // The border comes first, so that a forged source is never answered.
 func (f *Forwarder) admit(p *packet) (tables.Reason, bool) {
-	if !p.ip().Src().IsRoutable() {
+	if !p.src.IsRoutable() {
 		return f.refuseSource(p), false
 	}
 	if reason, ok := f.inspect(p); !ok {
 		return reason, false
 	}
-	return f.readOptions(p)
+	if at, status := p.parse(); status != wire.OptionsOK {
+		return f.refuseOptions(p, at, status), false
+	}
+	return 0, true
 }
 
 // inspect walks all of a packet's headers, into any tunnels, and holds each against
 // the packet's origin (RFC 9008 §12).
 func (f *Forwarder) inspect(p *packet) (tables.Reason, bool) {
-	rest, proto, previous := p.Bytes(), uint8(wire.ProtoIPv6), uint8(wire.ProtoNone)
-	for depth := range 1 + maxHeaders {
+	if reason, ok := f.checkSource(p, p.src); !ok {
+		return reason, false
+	}
+	return f.inspectPayload(p)
+}
+
+// inspectPayload is inspect for all that follows the IPv6 header.
+func (f *Forwarder) inspectPayload(p *packet) (tables.Reason, bool) {
+	rest, proto, previous := p.Mem[p.Start+wire.IPv6Len:p.End], p.Mem[p.Start+wire.NextHeaderOffset], uint8(wire.ProtoIPv6)
+	for range maxHeaders {
 		if proto == wire.ProtoIPv6 {
-			if depth > 0 && !f.mayTunnel(p) {
+			if !f.mayTunnel(p) {
 				return tables.ReasonOutsideTunnel, false
 			}
 			if len(rest) < wire.IPv6Len {

@@ -213,6 +213,7 @@ func (f *Forwarder) expandForLeaf(p *packet, c *compressed, way *tables.Way) tab
 	if err := lowpan.Expand(&p.Buffer, f.linkFor(p.instance, p.from, p.to), &f.scratch); err != nil {
 		return reasonFor(err)
 	}
+	p.readHeader()
 	if reason, ok := f.admit(p); !ok {
 		return reason
 	}
@@ -229,6 +230,7 @@ func (f *Forwarder) unwrap(p *packet, c *compressed) tables.Reason {
 	if err := lowpan.Unwrap(&p.Buffer, &c.Chain, c.src, c.dst, link, &f.scratch); err != nil {
 		return reasonFor(err)
 	}
+	p.readHeader()
 	return f.receiveInner(p, c.src)
 }
 

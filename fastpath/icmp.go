@@ -44,13 +44,13 @@ func (f *Forwarder) problem(p *packet, reason tables.Reason, code uint8, pointer
 // report sends an error that quotes p, where RFC 4443 §2.4 allows one. p may be
 // cut short, and may itself lie in the buffer that errors are built in.
 func (f *Forwarder) report(p *packet, icmpType, code uint8, parameter int) {
-	to := p.ip().Src()
+	to := p.src
 	onLink := to.IsLinkLocal() && p.ingress != tables.HostPort && !p.tunnelled
 	if !onLink && !to.IsRoutable() || !p.mayBeReported(icmpType) || !f.errors.allow(f.now) {
 		return
 	}
 	h := wire.Header{Src: p.instance.Address, Dst: to, NextHeader: wire.ProtoICMP, HopLimit: ownHopLimit}
-	if dst := p.ip().Dst(); f.t.Owner(dst) != nil {
+	if dst := p.dst; f.t.Owner(dst) != nil {
 		h.Src = dst // §2.2 (a)
 	} else if onLink {
 		h.Src = f.linkLocal(p.ingress)
@@ -64,6 +64,7 @@ func (f *Forwarder) report(p *packet, icmpType, code uint8, parameter int) {
 	binary.BigEndian.PutUint32(msg[wire.ICMPMinLen:], uint32(parameter))
 	wire.SetICMPChecksum(h.Src, h.Dst, msg)
 	h.Put(b, len(msg))
+	e.readHeader()
 
 	e.instance = p.instance
 	if onLink {
@@ -81,7 +82,7 @@ func (p *packet) mayBeReported(icmpType uint8) bool {
 	if p.instance == nil || p.origin == fromStranger || p.reported {
 		return false
 	}
-	if (p.to.IsGroup() || ip.Dst().IsMulticast()) && icmpType != wire.ICMPPacketTooBig {
+	if (p.to.IsGroup() || p.dst.IsMulticast()) && icmpType != wire.ICMPPacketTooBig {
 		return false
 	}
 	proto, at, ok := skipExtensions(ip)

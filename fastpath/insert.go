@@ -12,7 +12,7 @@ import (
 // into the packet itself, in place of any RPI that it came with. It reports false, and
 // changes nothing, for a packet that only the tunnel can carry.
 func (f *Forwarder) insertHeaders(p *packet, way *tables.Way, hopLimit uint8) (tables.Reason, bool) {
-	in, dst := &f.t.Instances[way.Slot], p.ip().Dst()
+	in, dst := &f.t.Instances[way.Slot], p.dst
 	route := way.AppendHops(f.route[:0], in.Address)
 	endsBeforeIt := len(route) > 0 && route[len(route)-1] != dst // at the router of a leaf or a prefix
 	if endsBeforeIt || dst.IsMulticast() || !p.takesHeaders() {
@@ -26,7 +26,7 @@ func (f *Forwarder) insertHeaders(p *packet, way *tables.Way, hopLimit uint8) (t
 		rpi.Flags = wire.RPIDown
 	}
 	p.removeRPI()
-	p.ip().SetHopLimit(hopLimit)
+	p.header().SetHopLimit(hopLimit)
 	return f.sendInline(p, way, rpi, route), true
 }
 

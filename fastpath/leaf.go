@@ -8,24 +8,25 @@ import (
 // receiveFromLeaf brings the packet of a RPL-unaware leaf into the mesh, by way of
 // the root (RFC 9008 §4.1.1).
 func (f *Forwarder) receiveFromLeaf(p *packet) tables.Reason {
-	src := p.ip().Src()
-	if !src.IsRoutable() {
+	if !p.src.IsRoutable() {
 		return f.refuseSource(p)
 	}
-	if reason, ok := f.inspect(p); !ok {
-		return reason
+	registration := p.registration
+	if registration == nil {
+		registration = f.registration(p, p.src)
 	}
-	// The entry may have gone since inspect saw it.
-	registration := f.registration(p, src)
 	if registration == nil {
 		return tables.ReasonUnregistered
+	}
+	if reason, ok := f.inspectPayload(p); !ok {
+		return reason
 	}
 	if in := &f.t.Instances[registration.Slot]; in.Valid {
 		p.instance = in
 	} else {
 		return f.refuseInstance(p)
 	}
-	if f.t.Owner(p.ip().Dst()) != nil {
+	if f.t.Owner(p.dst) != nil {
 		return f.receiveOwn(p)
 	}
 
@@ -34,7 +35,7 @@ func (f *Forwarder) receiveFromLeaf(p *packet) tables.Reason {
 		// The leaf's own RPI serves, once it says what the leaf may (§12).
 		option.Set(wire.RPI{Instance: p.instance.ID, SenderRank: p.instance.DAGRank})
 	}
-	if p.ip().Dst().IsMulticast() {
+	if p.dst.IsMulticast() {
 		return f.toRoot(p)
 	}
 	if f.t.Role == tables.RoleRoot {
@@ -73,7 +74,8 @@ func (f *Forwarder) hopOn(p *packet, way *tables.Way) tables.Reason {
 
 // lastHop gives a packet that came out of a tunnel to the leaf, anycast member or
 // external prefix that it is for.
-func (f *Forwarder) lastHop(p *packet, dst wire.Addr) tables.Reason {
+func (f *Forwarder) lastHop(p *packet) tables.Reason {
+	dst := p.dst
 	if way := f.t.Neighbor(dst); way != nil && f.t.Role == tables.RoleRouter {
 		return f.hop(p, way)
 	}

@@ -46,7 +46,7 @@ func (f *Forwarder) receiveOwn(p *packet) tables.Reason {
 
 // receiveRouted handles a Routing header with segments left (RFC 8200 §4.4).
 func (f *Forwarder) receiveRouted(p *packet, h wire.RH3, at int, mayGoOn bool) tables.Reason {
-	if reason, ok := f.checkSource(p, p.ip().Src()); !ok {
+	if reason, ok := f.checkSource(p, p.src); !ok {
 		return reason
 	}
 	switch {
@@ -102,8 +102,7 @@ func isControl(icmpType uint8) bool {
 
 // receiveOnLink handles a packet that no router may forward.
 func (f *Forwarder) receiveOnLink(p *packet) tables.Reason {
-	ip := p.ip()
-	dst, msg := ip.Dst(), ip[p.nextAt:]
+	dst, msg := p.dst, p.Bytes()[p.nextAt:]
 	isICMP := p.next == wire.ProtoICMP && len(msg) >= wire.ICMPMinLen
 	if f.t.Role == tables.RoleHost {
 		if isICMP && isControl(msg[0]) && msg[0] != rpl.Type {
@@ -142,7 +141,7 @@ func (f *Forwarder) control(p *packet, at int) tables.Reason {
 // keepMessage checks the ICMP message at an offset, and removes the extension
 // headers before it. It leaves the IPv6 header's fields in h.
 func (p *packet) keepMessage(h *wire.Header, at int) bool {
-	p.ip().Read(h)
+	p.header().Read(h)
 	msg := p.Bytes()[at:]
 	if wire.Checksum(h.Src, h.Dst, wire.ProtoICMP, msg) != 0 {
 		return false

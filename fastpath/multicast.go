@@ -25,7 +25,7 @@ func (f *Forwarder) carriesMulticast() bool {
 // receiveMulticast handles a packet for a group from a mesh port.
 func (f *Forwarder) receiveMulticast(p *packet) tables.Reason {
 	switch {
-	case !p.ip().Src().IsRoutable():
+	case !p.src.IsRoutable():
 		return tables.ReasonBadAddress
 	case p.origin == fromLeaf:
 		return f.receiveFromLeaf(p)
@@ -38,7 +38,7 @@ func (f *Forwarder) receiveMulticast(p *packet) tables.Reason {
 	}
 	// Only the parent sends down. A former one may go on for a while, and a sibling's
 	// broadcast has been heard by the parent too.
-	down, option := p.cameBy(f.t.Up(p.instance)), p.rpi()
+	down, option := p.cameFromParent(), p.rpi()
 	switch {
 	case option != nil && option.RPI().Has(wire.RPIDown) != down || p.to.IsGroup() && !down:
 		return tables.ReasonOffTree
@@ -62,7 +62,7 @@ func (f *Forwarder) receiveMulticast(p *packet) tables.Reason {
 // that it came from (RFC 6550 §12), and then what it carries to all others.
 func (f *Forwarder) followTree(p *packet, down bool) tables.Reason {
 	in, isRoot := p.instance, f.t.Role == tables.RoleRoot
-	group, reason := f.t.Group(in, p.ip().Dst()), tables.ReasonNoListener
+	group, reason := f.t.Group(in, p.dst), tables.ReasonNoListener
 	if p.onTree = in.Multicast == tables.MulticastTree; p.onTree && f.replicate(p, in, children) {
 		reason = tables.ReasonReplicated
 	}
@@ -93,7 +93,7 @@ func (f *Forwarder) distribute(p *packet) tables.Reason {
 		return replicatedIf(f.replicate(p, p.instance, others))
 	}
 	if p.origin == fromOutside {
-		p.ip().SetFlowLabel(0) // so that it compresses (RFC 9008 §8.2.2)
+		p.header().SetFlowLabel(0) // so that it compresses (RFC 9008 §8.2.2)
 	} else if p.instance.Multicast == tables.MulticastOff {
 		return tables.ReasonMulticast
 	}
@@ -105,7 +105,7 @@ func (f *Forwarder) distribute(p *packet) tables.Reason {
 		}
 		sent = f.replicate(p, in, to) || sent
 	}
-	if port, dst := f.upstream(), p.ip().Dst(); port != noPort && p.origin != fromOutside && dst.Reaches(wire.ScopeAdmin) {
+	if port, dst := f.upstream(), p.dst; port != noPort && p.origin != fromOutside && dst.Reaches(wire.ScopeAdmin) {
 		way := tables.Way{AddrLen: wire.MACLen, Port: port, Kind: tables.WayGateway}
 		wire.MulticastMAC(dst).Put(way.Addr[:])
 		f.sendCopy(p, &way, false)
@@ -163,7 +163,7 @@ func (f *Forwarder) group(in *tables.InstanceEntry, addr wire.Addr) *tables.Grou
 func (f *Forwarder) originateMulticast(p *packet) tables.Reason {
 	in, up := p.instance, f.t.Up(p.instance)
 	if f.t.Role == tables.RoleRoot || in.Multicast != tables.MulticastTree || p.isTunnel() ||
-		f.prefersTunnel(p, p.ip().Dst()) || !f.fitsInline(p, up, nil) {
+		f.prefersTunnel(p, p.dst) || !f.fitsInline(p, up, nil) {
 		return f.toRoot(p)
 	}
 	f.sendCopy(p, up, false)

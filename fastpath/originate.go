@@ -59,8 +59,7 @@ func (f *Forwarder) beginOwn(b []byte) (packet, tables.Reason, bool) {
 }
 
 func (f *Forwarder) fromHost(p *packet) tables.Reason {
-	ip := p.ip()
-	src, dst := ip.Src(), ip.Dst()
+	ip, src, dst := p.ip(), p.src, p.dst
 	switch {
 	case !dst.IsRoutable() && !dst.Reaches(wire.ScopeRealm):
 		return refuseDestination(dst)
@@ -98,7 +97,7 @@ func (f *Forwarder) receiveExternal(p *packet) tables.Reason {
 	if reason, ok := f.admit(p); !ok {
 		return reason
 	}
-	if p.ip().Dst().IsMulticast() {
+	if p.dst.IsMulticast() {
 		return f.toRoot(p)
 	}
 	if f.t.Role == tables.RoleRoot {
@@ -108,7 +107,7 @@ func (f *Forwarder) receiveExternal(p *packet) tables.Reason {
 }
 
 func (f *Forwarder) originate(p *packet) tables.Reason {
-	in, dst := p.instance, p.ip().Dst()
+	in, dst := p.instance, p.dst
 	if in == nil {
 		return tables.ReasonUnknownInstance
 	}
@@ -160,7 +159,7 @@ func (f *Forwarder) prefersTunnel(p *packet, dst wire.Addr) bool {
 // node (RFC 9008 Tables 6 and 21), and one to a leaf only because Linux would
 // drop the headers (§9).
 func (f *Forwarder) originateDown(p *packet, way *tables.Way) tables.Reason {
-	in, dst := &f.t.Instances[way.Slot], p.ip().Dst()
+	in, dst := &f.t.Instances[way.Slot], p.dst
 	route := way.AppendHops(f.route[:0], in.Address)
 	if n := len(route); n > 0 && route[n-1] != dst {
 		if !f.t.InlineToLeaves {
@@ -197,13 +196,13 @@ func (f *Forwarder) sendInline(p *packet, way *tables.Way, rpi wire.RPI, route [
 		return f.noWay(p, way)
 	}
 	t := routing{way: way, rpi: rpi, route: route}
-	p.ip().Read(&t.header)
+	p.header().Read(&t.header)
 	p.Start += wire.IPv6Len
 	return f.sendIn(p, &t)
 }
 
 func (f *Forwarder) sendOnLink(p *packet, to tables.Link) tables.Reason {
-	if dst := p.ip().Dst(); dst.IsMulticast() && !to.Addr.IsValid() {
+	if dst := p.dst; dst.IsMulticast() && !to.Addr.IsValid() {
 		to.Addr = f.groupStation(to.Port, dst).LinkAddr()
 	}
 	way, ok := f.wayTo(to)

@@ -1,6 +1,8 @@
 package fastpath
 
 import (
+	"encoding/binary"
+
 	"rplfwd/internal/wire"
 	"rplfwd/tables"
 )
@@ -27,8 +29,8 @@ const maxHeaders = 16
 // A packet is a frame on its way, with what has been learnt about it.
 type packet struct {
 	wire.Buffer
-	instance *tables.InstanceEntry // nil while the node has none
-
+	instance        *tables.InstanceEntry // nil while the node has none
+	registration    *tables.Way           // of a leaf's source, if that has been looked up
 	from, to        station
 	ingress, egress uint8
 	origin          origin
@@ -38,9 +40,10 @@ type packet struct {
 	onTree        bool // its copies for the children on a multicast tree have been made
 	reported      bool // one of its copies has caused an error
 
-	// What parse found: the RPL Option's offset or 0, and the header that follows
-	// the Hop-by-Hop header.
+	// What readHeader and parse found: the addresses, the RPL Option's offset or 0, and
+	// the header that follows the Hop-by-Hop header.
 	next          uint8
+	src, dst      wire.Addr
 	rpiAt, nextAt int
 }
 
@@ -55,18 +58,27 @@ func ownPacket(mem []byte, n int) packet {
 // ip returns the packet, once trim has passed.
 func (p *packet) ip() wire.IPv6 { return p.Bytes() }
 
-// rpi returns the RPL Option, or nil.
+// header returns the packet's IPv6 header alone, whose fields need no check of bounds.
+func (p *packet) header() wire.IPv6 {
+	return p.Mem[p.Start : p.Start+wire.IPv6Len : p.Start+wire.IPv6Len]
+}
+
+// rpi returns the RPL Option without its sub-TLVs, or nil.
 func (p *packet) rpi() wire.RPLOption {
 	if p.rpiAt == 0 {
 		return nil
 	}
-	return wire.OptionAt(p.Bytes(), p.rpiAt)
+	at := p.Start + p.rpiAt
+	return p.Mem[at : at+wire.RPLOptionLen : at+wire.RPLOptionLen]
 }
+
+// rpiInstance returns the RPLInstanceID of a packet that has an RPI.
+func (p *packet) rpiInstance() uint8 { return p.Mem[p.Start+p.rpiAt+wire.RPIInstanceOffset] }
 
 // namesUnknownInstance reports whether a packet has the RPI of an instance that this
 // node is not in, so that the default one stands in.
 func (p *packet) namesUnknownInstance() bool {
-	return p.rpiAt != 0 && p.rpi().RPI().Instance != p.instance.ID
+	return p.rpiAt != 0 && p.rpiInstance() != p.instance.ID
 }
 
 // isTunnel reports whether a packet carries another, or a fragment of one.
@@ -75,29 +87,45 @@ func (p *packet) isTunnel() bool {
 	return p.next == wire.ProtoIPv6 || p.next == wire.ProtoFragment && len(rest) >= wire.FragmentLen && rest[0] == wire.ProtoIPv6
 }
 
-// trim checks the IPv6 header, and cuts off the link's padding.
+// trim checks and reads the IPv6 header, and cuts off the link's padding.
 func (p *packet) trim() (tables.Reason, bool) {
-	b := p.Bytes()
-	ip, ok := wire.ParseIPv6(b)
-	switch {
-	case ok:
-		p.End = p.Start + len(ip)
-		return 0, true
-	case len(b) > 0 && b[0]>>4 != 6:
+	if p.Len() > 0 && p.Mem[p.Start]>>4 != 6 {
 		return tables.ReasonMalformed, false
+	}
+	if p.Len() >= wire.IPv6Len {
+		if end := p.readHeader(); end <= p.End {
+			p.End = end
+			return 0, true
+		}
 	}
 	return tables.ReasonTruncated, false
 }
 
-// parse reads the Hop-by-Hop header, if there is one (RFC 8200 §4.2). With
-// wire.OptionsReport, at is the offset of the option.
+// readHeader must follow whatever gives a packet another IPv6 header. It returns where
+// that says the packet ends.
+func (p *packet) readHeader() (end int) {
+	h := p.header()
+	p.src, p.dst = h.Src(), h.Dst()
+	p.rpiAt, p.next, p.nextAt = 0, h.NextHeader(), wire.IPv6Len
+	return p.Start + wire.IPv6Len + h.PayloadLen()
+}
+
+// parse follows readHeader, and reads the Hop-by-Hop header if there is one (RFC 8200 §4.2).
+// With wire.OptionsReport, at is the offset of the option.
 func (p *packet) parse() (at int, status wire.OptionsStatus) {
-	ip := p.ip()
-	p.rpiAt, p.next, p.nextAt = 0, ip.NextHeader(), wire.IPv6Len
-	if p.next != wire.ProtoHopByHop {
-		return 0, wire.OptionsOK
+	if p.next == wire.ProtoHopByHop {
+		at, status = p.parseOptions()
 	}
-	header := wire.Extension(p.next, ip.Payload())
+	return
+}
+
+func (p *packet) parseOptions() (at int, status wire.OptionsStatus) {
+	after := p.Mem[p.Start+wire.IPv6Len : p.End]
+	if wire.LoneRPI(after) != nil {
+		p.rpiAt, p.next, p.nextAt = wire.IPv6Len+wire.LoneRPIOffset, after[0], wire.IPv6Len+wire.RPIHeaderLen
+		return p.rpiAt, wire.OptionsOK
+	}
+	header := wire.Extension(wire.ProtoHopByHop, after)
 	if header == nil {
 		return 0, wire.OptionsMalformed
 	}
@@ -106,14 +134,6 @@ func (p *packet) parse() (at int, status wire.OptionsStatus) {
 		p.rpiAt = wire.IPv6Len + at
 	}
 	return wire.IPv6Len + at, status
-}
-
-// readOptions is parse for a packet whose source may be answered.
-func (f *Forwarder) readOptions(p *packet) (tables.Reason, bool) {
-	if at, status := p.parse(); status != wire.OptionsOK {
-		return f.refuseOptions(p, at, status), false
-	}
-	return 0, true
 }
 
 func (f *Forwarder) refuseOptions(p *packet, at int, status wire.OptionsStatus) tables.Reason {
@@ -143,7 +163,7 @@ func (p *packet) removeRPI() {
 		p.cut(wire.NextHeaderOffset, wire.IPv6Len, wire.RPIHeaderLen)
 		p.nextAt = wire.IPv6Len
 	default:
-		p.rpi().Blank()
+		wire.OptionAt(p.Bytes(), p.rpiAt).Blank()
 	}
 	p.rpiAt = 0
 }
@@ -151,7 +171,7 @@ func (p *packet) removeRPI() {
 // leaveMesh removes an RPI that would make a node without RPL drop the packet
 // (RFC 6550 §11.2.2.1, RFC 9008 §4.2).
 func (p *packet) leaveMesh() {
-	if p.rpiAt != 0 && p.rpi().Type() == wire.RPIDiscard {
+	if p.rpiAt != 0 && p.Mem[p.Start+p.rpiAt] == wire.RPIDiscard {
 		p.removeRPI()
 	}
 }
@@ -159,11 +179,17 @@ func (p *packet) leaveMesh() {
 // nextHopLimit returns the hop limit to send with, or false if it has run out.
 // Linux has already counted this node in what comes from the TUN device.
 func (p *packet) nextHopLimit() (uint8, bool) {
-	hopLimit := p.ip().HopLimit()
+	hopLimit := p.Mem[p.Start+wire.HopLimitOffset]
 	if p.ingress == tables.HostPort {
 		return hopLimit, hopLimit > 0
 	}
 	return hopLimit - 1, hopLimit > 1
+}
+
+// cameFromParent reports whether the frame's sender is the parent in the packet's instance.
+func (p *packet) cameFromParent() bool {
+	in := p.instance
+	return binary.BigEndian.Uint64(in.ParentAddr[:]) == p.from.bits && in.ParentAddrLen == p.from.size && in.ParentPort == p.ingress
 }
 
 // cameBy reports whether a way leads back to the frame's sender.

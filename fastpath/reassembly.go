@@ -94,8 +94,8 @@ func (f *Forwarder) reassemble(p *packet, at int) tables.Reason {
 		return tables.ReasonOverLimit
 	}
 
-	r, src := &f.reassembler, ip.Src()
-	i := r.slot(fragmentKey{src, ip.Dst(), h.ID()}, f.now)
+	r, src := &f.reassembler, p.src
+	i := r.slot(fragmentKey{src, p.dst, h.ID()}, f.now)
 	s := &r.partials[i]
 	if !s.add(offset, end, !h.More()) {
 		s.order = 0

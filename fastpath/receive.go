@@ -56,10 +56,8 @@ func (f *Forwarder) receive(p *packet, ifindex uint32) tables.Reason {
 }
 
 func (f *Forwarder) findPort(ifindex uint32, vlan uint16) uint8 {
-	for i := range f.t.Ports[:f.t.NPorts] {
-		if port := &f.t.Ports[i]; port.Ifindex == ifindex && port.VLAN == vlan {
-			return uint8(i)
-		}
+	if port, ok := f.t.Port(ifindex, vlan); ok {
+		return port
 	}
 	return noPort
 }
@@ -79,13 +77,13 @@ func (f *Forwarder) receivePlain(p *packet) tables.Reason {
 	at, status := p.parse()
 	known := true
 	if p.rpiAt != 0 {
-		in := f.t.Instance(p.rpi().RPI().Instance)
+		in := f.t.Instance(p.rpiInstance())
 		if known = in != nil; known {
 			p.instance = in
 		}
 	}
-	p.origin = f.classify(p, p.rpiAt != 0)
-	src, dst := p.ip().Src(), p.ip().Dst()
+	src, dst := p.src, p.dst
+	p.origin = f.classifyPlain(p)
 	if status != wire.OptionsOK {
 		// A leaf may not aim an error at an address that is not its own.
 		if p.origin == fromLeaf && src.IsRoutable() {
@@ -126,10 +124,21 @@ func (f *Forwarder) receivePlain(p *packet) tables.Reason {
 	return f.transit(p)
 }
 
+// classifyPlain is classify, by one lookup for a leaf that sends from its registered address.
+func (f *Forwarder) classifyPlain(p *packet) origin {
+	if p.rpiAt == 0 && f.t.HasLeaves && (p.instance == nil || !p.cameFromParent()) {
+		if way := f.t.Neighbor(p.src); way != nil && way.Kind == tables.WayLeaf && p.cameBy(way) {
+			p.registration = way
+			return fromLeaf
+		}
+	}
+	return f.classify(p, p.rpiAt != 0)
+}
+
 // classify tells a frame's origin by its sender's link address. A parent is
 // never a leaf, and that spares a lookup on the way down.
 func (f *Forwarder) classify(p *packet, hasRPI bool) origin {
-	if p.instance != nil && p.cameBy(f.t.Up(p.instance)) {
+	if hasRPI && !f.t.HasLeaves || p.instance != nil && p.cameFromParent() {
 		return fromMesh
 	}
 	switch sender := f.t.Sender(p.ingress, p.sender()); {

@@ -15,16 +15,17 @@ func (f *Forwarder) receiveError(p *packet, msg []byte) tables.Reason {
 	}
 	quoted := *p
 	quoted.Start = p.End - len(msg) + wire.ICMPErrorLen
+	quoted.readHeader()
 	quoted.parse()
-	if quoted.rpiAt == 0 || f.t.Owner(quoted.ip().Src()) == nil {
+	if quoted.rpiAt == 0 || f.t.Owner(quoted.src) == nil {
 		return f.deliver(p)
 	}
-	if wire.Checksum(p.ip().Src(), p.ip().Dst(), wire.ProtoICMP, msg) != 0 {
+	if wire.Checksum(p.src, p.dst, wire.ProtoICMP, msg) != 0 {
 		return tables.ReasonBadChecksum
 	}
 	// Only the mesh may speak of its links and tunnels.
-	if p.origin == fromMesh || p.origin == fromSelf || p.origin == fromRoot && f.isInside(p.ip().Src()) {
-		if quoted.instance = f.t.Instance(quoted.rpi().RPI().Instance); quoted.instance == nil {
+	if p.origin == fromMesh || p.origin == fromSelf || p.origin == fromRoot && f.isInside(p.src) {
+		if quoted.instance = f.t.Instance(quoted.rpiInstance()); quoted.instance == nil {
 			return tables.ReasonUnknownInstance
 		}
 		f.learn(&quoted, msg)
@@ -46,7 +47,7 @@ func (f *Forwarder) learn(quoted *packet, msg []byte) {
 	case msg[0] == wire.ICMPPacketTooBig:
 		f.notify(quoted, Event{Kind: EventTunnelMTU, MTU: reportedMTU(msg)})
 	case msg[0] == wire.ICMPUnreachable && msg[1] == wire.UnreachableSourceRoute:
-		f.notify(quoted, Event{Kind: EventRouteError, Addr: quoted.ip().Dst().Netip()})
+		f.notify(quoted, Event{Kind: EventRouteError, Addr: quoted.dst.Netip()})
 	}
 }
 
@@ -54,6 +55,7 @@ func (f *Forwarder) learn(quoted *packet, msg []byte) {
 // an offset (RFC 2473 §8.2).
 func (f *Forwarder) relayError(quoted *packet, msg []byte, at int) tables.Reason {
 	quoted.Start, quoted.tunnelled = quoted.Start+at, true
+	quoted.readHeader()
 	if msg[0] != wire.ICMPPacketTooBig {
 		f.report(quoted, wire.ICMPUnreachable, wire.UnreachableAddress, 0)
 	} else if wire.IPv6Len+quoted.ip().PayloadLen() > wire.MinMTU {

@@ -31,7 +31,7 @@ type replication struct {
 // replicate copies a packet to an instance's members, now or by way of the backlog,
 // and reports whether it has any. It leaves p as it is.
 func (f *Forwarder) replicate(p *packet, in *tables.InstanceEntry, to audience) bool {
-	group := f.group(in, p.ip().Dst())
+	group := f.group(in, p.dst)
 	switch {
 	case group == nil:
 		return false
@@ -45,7 +45,7 @@ func (f *Forwarder) replicate(p *packet, in *tables.InstanceEntry, to audience) 
 }
 
 func (f *Forwarder) newReplication(p *packet, group *tables.Group, to audience) replication {
-	return replication{original: *p, group: group, to: to, sender: f.t.Neighbor(p.ip().Src())}
+	return replication{original: *p, group: group, to: to, sender: f.t.Neighbor(p.src)}
 }
 
 // resume makes the copies for up to n more slots, and returns how many that were.
@@ -64,7 +64,7 @@ func (f *Forwarder) resume(r *replication, n int) int {
 func (f *Forwarder) leadsToSender(r *replication, way *tables.Way) bool {
 	switch way.Kind {
 	case tables.WayHost:
-		src := r.original.ip().Src()
+		src := r.original.src
 		external := f.t.Down(f.t.Default, src)
 		return f.t.Owner(src) != nil || external != nil && external.Kind == tables.WayHost
 	case tables.WayLeaf:

@@ -47,9 +47,9 @@ func (f *Forwarder) receiveOutside(p *packet, way *tables.Way) tables.Reason {
 	switch {
 	case way != nil:
 		return f.sendDown(p, way)
-	case p.ip().Dst().IsMulticast():
+	case p.dst.IsMulticast():
 		return f.distribute(p)
-	case f.t.Owner(p.ip().Dst()) != nil:
+	case f.t.Owner(p.dst) != nil:
 		return f.receiveOwn(p)
 	}
 	return f.noRoute(p, wire.UnreachableAddress)
@@ -60,7 +60,7 @@ func (f *Forwarder) receiveAtRoot(p *packet) tables.Reason {
 	option := p.rpi()
 	if option != nil && isReturned(p.instance, option.RPI()) {
 		// It may be a tunnel of our own, so only its first header is the mesh's.
-		if reason, ok := f.checkSource(p, p.ip().Src()); !ok {
+		if reason, ok := f.checkSource(p, p.src); !ok {
 			return reason
 		}
 		return f.transit(p)
@@ -76,7 +76,7 @@ func (f *Forwarder) receiveAtRoot(p *packet) tables.Reason {
 
 // routeAtRoot sends an admitted packet from the inside down again, or out.
 func (f *Forwarder) routeAtRoot(p *packet) tables.Reason {
-	dst := p.ip().Dst()
+	dst := p.dst
 	covered := f.t.Covering(dst) != nil
 	if covered || f.t.HasForeign {
 		if way := f.t.Down(p.instance.Slot, dst); way != nil {
@@ -96,7 +96,7 @@ func (f *Forwarder) routeAtRoot(p *packet) tables.Reason {
 func (f *Forwarder) sendDown(p *packet, way *tables.Way) tables.Reason {
 	way = f.pick(p, way)
 	if p.origin == fromOutside && way.Kind != tables.WayHost {
-		p.ip().SetFlowLabel(0) // so that it compresses (§8.2.2)
+		p.header().SetFlowLabel(0) // so that it compresses (§8.2.2)
 	}
 	switch {
 	case way.Kind != tables.WayDown:
@@ -121,7 +121,7 @@ func (f *Forwarder) sendOut(p *packet, way *tables.Way) tables.Reason {
 	}
 	port := way.Port
 	if way.Kind == tables.WayOnLink {
-		way = f.t.UplinkNeighbor(p.ip().Dst())
+		way = f.t.UplinkNeighbor(p.dst)
 	}
 	hopLimit, ok := p.nextHopLimit()
 	if !ok {
@@ -132,13 +132,13 @@ func (f *Forwarder) sendOut(p *packet, way *tables.Way) tables.Reason {
 		return f.tooBig(p, mtu)
 	}
 	p.setSenderRank(0)
-	ip := p.ip()
+	ip := p.header()
 	ip.SetHopLimit(hopLimit)
 	if ip.FlowLabel() == 0 {
 		ip.SetFlowLabel(max(uint32(f.flowHash(p))&wire.FlowLabelMask, 1)) // RFC 6437 §3
 	}
 	if way == nil || way.AddrLen == 0 || way.Port != port {
-		f.sink.Relay(ip)
+		f.sink.Relay(p.Bytes())
 		return tables.ReasonRelayed
 	}
 	return f.frame(p, way, wire.EtherTypeIPv6)

@@ -27,7 +27,7 @@ func (f *Forwarder) hop(p *packet, way *tables.Way) tables.Reason {
 	if mtu := int(f.t.Ports[way.Port].MTU); p.Len() > mtu {
 		return f.tooBig(p, mtu)
 	}
-	p.ip().SetHopLimit(hopLimit)
+	p.header().SetHopLimit(hopLimit)
 	return f.transmit(p, way, p.wasCompressed)
 }
 

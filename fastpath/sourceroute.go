@@ -9,32 +9,31 @@ import (
 // segments left (RFC 6554 §4.2). A source route cannot loop, so ranks are not
 // checked.
 func (f *Forwarder) followRoute(p *packet, h wire.RH3, at int) tables.Reason {
-	ip, n := p.ip(), h.Count()
+	n := h.Count()
 	switch {
 	case n == 0:
 		return f.problem(p, tables.ReasonMalformed, wire.ProblemField, at+wire.RoutingLenOffset)
 	case h.SegmentsLeft() > n:
 		return f.problem(p, tables.ReasonMalformed, wire.ProblemField, at+wire.SegmentsLeftOffset)
 	}
-	dst := ip.Dst()
-	next := h.Addr(n-h.SegmentsLeft(), n, dst)
+	next := h.Addr(n-h.SegmentsLeft(), n, p.dst)
 	if next.Reaches(wire.ScopeRealm) && h.SegmentsLeft() == 1 && p.instance.Multicast != tables.MulticastOff {
 		return f.endRoute(p, h, n) // RFC 9685 §6.3
 	}
 	if !next.IsRoutable() {
 		return refuseDestination(next)
 	}
-	if f.loops(h, n, dst) {
+	if f.loops(h, n, p.dst) {
 		return f.problem(p, tables.ReasonBadRoute, wire.ProblemField, at)
 	}
 
 	if f.t.Owner(next) != nil {
-		h.Advance(ip, n)
+		p.advance(h, n)
 		hopLimit, ok := p.nextHopLimit()
 		if !ok {
 			return f.timeExceeded(p)
 		}
-		ip.SetHopLimit(hopLimit)
+		p.header().SetHopLimit(hopLimit)
 		return f.receiveOwn(p)
 	}
 	way := f.t.Neighbor(next)
@@ -47,7 +46,7 @@ func (f *Forwarder) followRoute(p *packet, h wire.RH3, at int) tables.Reason {
 	if way == nil && f.t.Covering(next) != nil && !f.t.IsUnreachable(next) {
 		return f.resolve(p, next)
 	}
-	h.Advance(ip, n)
+	p.advance(h, n)
 	if way == nil {
 		return f.unreachable(p, tables.ReasonBadRoute, wire.UnreachableSourceRoute)
 	}
@@ -55,21 +54,26 @@ func (f *Forwarder) followRoute(p *packet, h wire.RH3, at int) tables.Reason {
 	return f.hopOn(p, way)
 }
 
+func (p *packet) advance(h wire.RH3, n int) { p.dst = h.Advance(p.header(), n) }
+
 // endRoute takes the last of a route's n addresses, which is a group's.
 func (f *Forwarder) endRoute(p *packet, h wire.RH3, n int) tables.Reason {
-	h.Advance(p.ip(), n)
+	p.advance(h, n)
 	if reason, ok := f.inspect(p); !ok {
 		return reason
 	}
 	p.setSenderRank(p.instance.DAGRank)
-	if dst := p.ip().Dst(); !dst.IsMulticast() {
-		return f.lastHop(p, dst)
+	if !p.dst.IsMulticast() {
+		return f.lastHop(p)
 	}
 	return f.distribute(p)
 }
 
 // loops reports whether a route names this node twice, with another between.
 func (f *Forwarder) loops(h wire.RH3, n int, dst wire.Addr) bool {
+	if n < 3 {
+		return false
+	}
 	last := -1
 	for i := range n {
 		if f.t.Owner(h.Addr(i, n, dst)) == nil {
@@ -99,9 +103,7 @@ func (f *Forwarder) resolve(p *packet, next wire.Addr) tables.Reason {
 }
 
 func (p *packet) setSenderRank(rank uint16) {
-	if option := p.rpi(); option != nil {
-		rpi := option.RPI()
-		rpi.SenderRank = rank
-		option.Set(rpi)
+	if p.rpiAt != 0 {
+		p.rpi().SetSenderRank(rank)
 	}
 }

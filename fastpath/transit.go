@@ -11,7 +11,7 @@ func (f *Forwarder) transit(p *packet) tables.Reason {
 	if option == nil {
 		return f.transitWithoutRPI(p)
 	}
-	in, dst, rpi := p.instance, p.ip().Dst(), option.RPI()
+	in, dst, rpi := p.instance, p.dst, option.RPI()
 
 	returned := isReturned(in, rpi)
 	if returned {
@@ -98,10 +98,10 @@ func (f *Forwarder) nextHop(in *tables.InstanceEntry, dst wire.Addr, rpi *wire.R
 // the packet gets one, in a tunnel (§11.2.2.1).
 func (f *Forwarder) transitWithoutRPI(p *packet) tables.Reason {
 	var rpi wire.RPI
-	if p.cameBy(f.t.Up(p.instance)) {
+	if p.cameFromParent() {
 		rpi.Flags = wire.RPIDown
 	}
-	switch way := f.nextHop(p.instance, p.ip().Dst(), &rpi); {
+	switch way := f.nextHop(p.instance, p.dst, &rpi); {
 	case way == nil:
 		return f.noRoute(p, wire.UnreachableAddress)
 	case way.Kind == tables.WayUp:

@@ -29,7 +29,7 @@ func (f *Forwarder) encapsulate(p *packet, way *tables.Way) tables.Reason {
 	// The hops of a source route count against the packet, and the tunnel ends
 	// where they run out, so that the right router says so (RFC 6554 §4.1).
 	hops := min(way.Hops, hopLimit)
-	inner := p.ip()
+	inner := p.header()
 	inner.SetHopLimit(hopLimit - max(hops, 1) + 1)
 	if hops < way.Hops || p.Len() > room {
 		return f.buildTunnel(p, way, way.AppendHops(f.route[:0], in.Address)[:hops], p.Len() > room)
@@ -49,7 +49,7 @@ func (f *Forwarder) encapsulate(p *packet, way *tables.Way) tables.Reason {
 	outer.SetPayloadLen(p.Len() - wire.IPv6Len)
 	outer.SetECN(inner.TrafficClass() & wire.ECNMask) // RFC 6040 §4.1
 	if way.Kind == tables.WayDown && hops == 0 {
-		outer.SetDst(inner.Dst())
+		outer.SetDst(p.dst)
 	}
 	return f.transmit(p, way, false)
 }
@@ -79,7 +79,7 @@ func (f *Forwarder) buildTunnel(p *packet, way *tables.Way, route []wire.Addr, i
 		HopLimit:     tables.TunnelHopLimit,
 	}}
 	if way.Kind == tables.WayDown {
-		t.header.Dst, t.rpi.Flags = inner.Dst(), wire.RPIDown
+		t.header.Dst, t.rpi.Flags = p.dst, wire.RPIDown
 	}
 	if inFragments {
 		return f.fragment(p, &t)
@@ -103,7 +103,7 @@ func (f *Forwarder) sendIn(p *packet, t *routing) tables.Reason {
 // checkTunnel reports whether a plain tunnel may end here. Its RPI counts as much
 // as on the way (RFC 6553 §4).
 func (f *Forwarder) checkTunnel(p *packet) (tables.Reason, bool) {
-	reason, ok := f.checkTunnelSource(p, p.ip().Src())
+	reason, ok := f.checkTunnelSource(p, p.src)
 	if ok && p.namesUnknownInstance() {
 		return f.refuseInstance(p), false
 	}
@@ -124,7 +124,7 @@ func (f *Forwarder) endTunnel(p *packet) tables.Reason {
 // isHopTunnel reports whether a packet for a port's link-local address is a tunnel of
 // one hop, from a RPL node and on its way up. Wi-SUN nodes send those.
 func (p *packet) isHopTunnel() bool {
-	return p.next == wire.ProtoIPv6 && p.origin == fromMesh && !p.to.IsGroup() && p.ip().Src().IsLinkLocal() &&
+	return p.next == wire.ProtoIPv6 && p.origin == fromMesh && !p.to.IsGroup() && p.src.IsLinkLocal() &&
 		p.rpiAt != 0 && !p.rpi().RPI().Has(wire.RPIDown)
 }
 
@@ -144,7 +144,7 @@ func (f *Forwarder) endHopTunnel(p *packet) tables.Reason {
 
 // decapsulate ends a tunnel whose packet lies at an offset.
 func (f *Forwarder) decapsulate(p *packet, at int) tables.Reason {
-	src, ecn := p.ip().Src(), p.ip().TrafficClass()&wire.ECNMask
+	src, ecn := p.src, p.header().TrafficClass()&wire.ECNMask
 	p.Start += at
 	return f.leaveTunnel(p, src, ecn)
 }
@@ -155,11 +155,11 @@ func (f *Forwarder) leaveTunnel(p *packet, src wire.Addr, outerECN uint8) tables
 	if reason, ok := p.trim(); !ok {
 		return reason
 	}
-	ecn, ok := wire.DecapsulateECN(outerECN, p.ip().TrafficClass()&wire.ECNMask)
+	ecn, ok := wire.DecapsulateECN(outerECN, p.header().TrafficClass()&wire.ECNMask)
 	if !ok {
 		return tables.ReasonCongestion
 	}
-	p.ip().SetECN(ecn)
+	p.header().SetECN(ecn)
 	return f.receiveInner(p, src)
 }
 
@@ -172,7 +172,7 @@ func (f *Forwarder) receiveInner(p *packet, src wire.Addr) tables.Reason {
 	if reason, ok := f.admit(p); !ok {
 		return reason
 	}
-	dst := p.ip().Dst()
+	dst := p.dst
 	switch {
 	case dst.Reaches(wire.ScopeRealm) && p.instance.Multicast != tables.MulticastOff:
 		return f.distribute(p)
@@ -185,5 +185,5 @@ func (f *Forwarder) receiveInner(p *packet, src wire.Addr) tables.Reason {
 	case src.IsLinkLocal(): // The tunnel was of one hop.
 		return f.encapsulate(p, f.t.Up(p.instance))
 	}
-	return f.lastHop(p, dst)
+	return f.lastHop(p)
 }

@@ -23,7 +23,7 @@ type Addr struct{ Hi, Lo uint64 }
 
 // ReadAddr reads the first 16 bytes of b.
 func ReadAddr(b []byte) Addr {
-	_ = b[AddrLen-1]
+	b = (*[AddrLen]byte)(b)[:]
 	return Addr{binary.BigEndian.Uint64(b), binary.BigEndian.Uint64(b[8:])}
 }
 
@@ -35,7 +35,7 @@ func AddrFrom(a netip.Addr) Addr {
 
 // Put writes a to the first 16 bytes of b.
 func (a Addr) Put(b []byte) {
-	_ = b[AddrLen-1]
+	b = (*[AddrLen]byte)(b)[:]
 	binary.BigEndian.PutUint64(b, a.Hi)
 	binary.BigEndian.PutUint64(b[8:], a.Lo)
 }

@@ -27,7 +27,7 @@ const (
 const (
 	PayloadLenOffset = 4
 	NextHeaderOffset = 6
-	hopLimitOffset   = 7
+	HopLimitOffset   = 7
 	srcOffset        = 8
 	dstOffset        = 24
 )
@@ -55,12 +55,12 @@ type Header struct {
 
 // Put writes the header to the first 40 bytes of b.
 func (h *Header) Put(b []byte, payloadLen int) {
-	_ = b[IPv6Len-1]
+	b = (*[IPv6Len]byte)(b)[:]
 	binary.BigEndian.PutUint32(b, 6<<28|uint32(h.TrafficClass)<<20|h.FlowLabel)
 	binary.BigEndian.PutUint16(b[PayloadLenOffset:], uint16(payloadLen))
-	b[NextHeaderOffset], b[hopLimitOffset] = h.NextHeader, h.HopLimit
-	h.Src.Put(b[srcOffset:])
-	h.Dst.Put(b[dstOffset:])
+	b[NextHeaderOffset], b[HopLimitOffset] = h.NextHeader, h.HopLimit
+	h.Src.Put(b[srcOffset:dstOffset])
+	h.Dst.Put(b[dstOffset:IPv6Len])
 }
 
 // IPv6 is a packet, or the start of one, with at least the 40 bytes of its header.
@@ -83,15 +83,15 @@ func (p IPv6) TrafficClass() uint8 { return uint8(binary.BigEndian.Uint16(p) >> 
 func (p IPv6) FlowLabel() uint32   { return binary.BigEndian.Uint32(p) & FlowLabelMask }
 func (p IPv6) PayloadLen() int     { return int(binary.BigEndian.Uint16(p[PayloadLenOffset:])) }
 func (p IPv6) NextHeader() uint8   { return p[NextHeaderOffset] }
-func (p IPv6) HopLimit() uint8     { return p[hopLimitOffset] }
-func (p IPv6) Src() Addr           { return ReadAddr(p[srcOffset:]) }
-func (p IPv6) Dst() Addr           { return ReadAddr(p[dstOffset:]) }
+func (p IPv6) HopLimit() uint8     { return p[HopLimitOffset] }
+func (p IPv6) Src() Addr           { return ReadAddr(p[srcOffset:dstOffset]) }
+func (p IPv6) Dst() Addr           { return ReadAddr(p[dstOffset:IPv6Len]) }
 func (p IPv6) Payload() []byte     { return p[IPv6Len:] }
 
 func (p IPv6) SetPayloadLen(n int)   { binary.BigEndian.PutUint16(p[PayloadLenOffset:], uint16(n)) }
 func (p IPv6) SetNextHeader(v uint8) { p[NextHeaderOffset] = v }
-func (p IPv6) SetHopLimit(v uint8)   { p[hopLimitOffset] = v }
-func (p IPv6) SetDst(a Addr)         { a.Put(p[dstOffset:]) }
+func (p IPv6) SetHopLimit(v uint8)   { p[HopLimitOffset] = v }
+func (p IPv6) SetDst(a Addr)         { a.Put(p[dstOffset:IPv6Len]) }
 func (p IPv6) SetECN(ecn uint8)      { p[1] = p[1]&^(ECNMask<<4) | ecn<<4 }
 
 func (p IPv6) SetFlowLabel(label uint32) {
@@ -100,7 +100,7 @@ func (p IPv6) SetFlowLabel(label uint32) {
 
 // Read fills h with the header's fields.
 func (p IPv6) Read(h *Header) {
-	_ = p[IPv6Len-1]
+	p = (*[IPv6Len]byte)(p)[:]
 	h.Src, h.Dst = p.Src(), p.Dst()
 	h.FlowLabel, h.TrafficClass = p.FlowLabel(), p.TrafficClass()
 	h.NextHeader, h.HopLimit = p.NextHeader(), p.HopLimit()

@@ -29,10 +29,10 @@ func (h RH3) sizes() (inner, last int) { return AddrLen - int(h[4]>>4), AddrLen 
 func (h RH3) Count() int {
 	inner, last := h.sizes()
 	rest := len(h) - rh3FixedLen - int(h[5]>>4) - last
-	if rest < 0 || rest%inner != 0 {
+	if rest < 0 || uint16(rest)%uint16(inner) != 0 {
 		return 0
 	}
-	return rest/inner + 1
+	return int(uint16(rest)/uint16(inner)) + 1
 }
 
 // entry returns the bytes of address i of n, counting from 0.
@@ -48,12 +48,14 @@ func (h RH3) entry(i, n int) []byte {
 func (h RH3) Addr(i, n int, dst Addr) Addr { return dst.WithSuffix(h.entry(i, n)) }
 
 // Advance consumes a segment: it swaps the packet's destination with the next of
-// the n addresses (RFC 6554 §4.2). SegmentsLeft must be from 1 to n.
-func (h RH3) Advance(packet IPv6, n int) {
+// the n addresses, and returns that (RFC 6554 §4.2). SegmentsLeft must be from 1 to n.
+func (h RH3) Advance(packet IPv6, n int) Addr {
 	entry, dst := h.entry(n-h.SegmentsLeft(), n), packet.Dst()
 	h[SegmentsLeftOffset]--
-	packet.SetDst(dst.WithSuffix(entry))
+	next := dst.WithSuffix(entry)
+	packet.SetDst(next)
 	dst.PutSuffix(entry)
+	return next
 }
 
 // AppendRemaining appends the addresses that are still to be visited after dst.

@@ -22,6 +22,15 @@ const (
 
 	// RPIHeaderLen is the size of a Hop-by-Hop header that holds only an RPI.
 	RPIHeaderLen = 8
+
+	// LoneRPIOffset is where the option lies in such a header.
+	LoneRPIOffset = 2
+
+	// RPLOptionLen is the size of the option without sub-TLVs.
+	RPLOptionLen = 2 + rpiDataLen
+
+	// RPIInstanceOffset is where the option has its RPLInstanceID.
+	RPIInstanceOffset = 3
 )
 
 // An RPI is the RPL Packet Information of RFC 6550 §11.2.
@@ -48,13 +57,16 @@ type RPLOption []byte
 func (o RPLOption) Type() uint8 { return o[0] }
 
 // RPI returns the option's fields.
-func (o RPLOption) RPI() RPI { return RPI{o[2], o[3], binary.BigEndian.Uint16(o[4:])} }
+func (o RPLOption) RPI() RPI { return RPI{o[2], o[RPIInstanceOffset], binary.BigEndian.Uint16(o[4:])} }
 
 // Set replaces the option's fields, and keeps its type and sub-TLVs.
 func (o RPLOption) Set(r RPI) {
-	o[2], o[3] = r.Flags, r.Instance
-	binary.BigEndian.PutUint16(o[4:], r.SenderRank)
+	o[2], o[RPIInstanceOffset] = r.Flags, r.Instance
+	o.SetSenderRank(r.SenderRank)
 }
+
+// SetSenderRank replaces that field alone.
+func (o RPLOption) SetSenderRank(rank uint16) { binary.BigEndian.PutUint16(o[4:], rank) }
 
 // Blank turns the option into padding.
 func (o RPLOption) Blank() {
@@ -68,7 +80,7 @@ func LoneRPI(b []byte) RPLOption {
 	if len(b) < RPIHeaderLen || b[1] != 0 || !isRPLOption(b[2]) || b[3] != rpiDataLen {
 		return nil
 	}
-	return RPLOption(b[2:RPIHeaderLen])
+	return RPLOption(b[LoneRPIOffset:RPIHeaderLen])
 }
 
 func isRPLOption(optionType uint8) bool { return optionType == RPISkip || optionType == RPIDiscard }
