@@ -43,7 +43,7 @@ generate:
 # BENCH is a pattern that picks benchmarks.
 BENCH ?= .
 bench:
-	$(GO) test $(if $(SUDO),-exec $(SUDO)) -run '^$$' -bench '$(BENCH)' -benchtime 2s ./bench
+	$(GO) test $(if $(SUDO),-exec $(SUDO)) -run '^$$' -bench '$(value BENCH)' -benchtime 2s ./bench
 
 # Runs each fuzz target that FUZZ matches for FUZZTIME, on one worker, and fails if any did.
 FUZZ ?= .
