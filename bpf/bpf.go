@@ -147,7 +147,7 @@ func (d *Datapath) Counters() (*tables.Counters, error) {
 }
 
 // Synchronize returns when every run of the program that had begun has ended. Any
-// goroutine may call it.
+// goroutine may call it. Calls are served 10 ms apart, to spare the CPUs that forward.
 func (d *Datapath) Synchronize() error { return d.grace.wait() }
 
 // Close detaches the program, and frees it and the memory. What is pinned stays.

@@ -6,6 +6,8 @@ import (
 	"net/netip"
 	"os"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
@@ -193,4 +195,18 @@ func TestMain(m *testing.M) {
 		_ = flag.Set("test.skip", "^Example")
 	}
 	m.Run()
+}
+
+// The clock is virtual, so the kernel's own wait counts for nothing.
+func TestGracePeriodsAreSpaced(t *testing.T) {
+	d := load(t)
+	synctest.Test(t, func(t *testing.T) {
+		start := time.Now()
+		for n := range 3 {
+			labtest.Must(t, d.Synchronize())
+			if got, want := time.Since(start), time.Duration(n)*10*time.Millisecond; got != want {
+				t.Errorf("wait %d ended after %v, want %v", n, got, want)
+			}
+		}
+	})
 }
