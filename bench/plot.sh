@@ -24,7 +24,7 @@ panel() {
 
 {
 	echo "set terminal svg size 840,320 font 'sans,12' background 'white'"
-	echo "set multiplot layout 1,2; set logscale x 2; set yrange [0:0.7]; set grid"
+	echo "set multiplot layout 1,2; set logscale x 2; set yrange [0:0.8]; set grid"
 	echo "set ylabel 'Root down, as a share of bare XDP'"
 	panel Depth "Hops (beyond 16, by the Go loop)"
 	echo "unset ylabel; set xtics ('1k' 1024, '16k' 16384, '128k' 131072, '1M' 1048576)"
