@@ -138,6 +138,9 @@ INLINE void copy_words(u8 *to, const u8 *from, u64 size)
 // The kernel's helpers cost as much as copying MAX_INLINE_LEN bytes by chunks does.
 enum { CHUNK_LEN = 16, MAX_INLINE_LEN = 6 * CHUNK_LEN };
 
+// Linux 6.1 forgets the check of a length that the compiler keeps on the stack.
+enum { INLINE_LEN_MASK = 8 * CHUNK_LEN - 1 };
+
 // put_bytes copies len bytes, from 2 to max, to an offset past the Ethernet header. It
 // reads and spoils up to a chunk in front of them.
 INLINE void put_bytes(struct xdp_md *ctx, u64 at, const u8 *from, u64 len, u64 max)
@@ -149,7 +152,7 @@ INLINE void put_bytes(struct xdp_md *ctx, u64 at, const u8 *from, u64 len, u64 m
 	}
 	u8 *last = frame_at(ctx, at + len - CHUNK_LEN, CHUNK_LEN);
 	if (last)
-		copy_words(last, from + len - CHUNK_LEN, CHUNK_LEN);
+		copy_words(last, from + bounded(len, INLINE_LEN_MASK) - CHUNK_LEN, CHUNK_LEN);
 	if (len <= CHUNK_LEN)
 		return;
 	struct cursor c = cursor_at(ctx, at);
@@ -170,7 +173,7 @@ INLINE bool get_bytes(struct xdp_md *ctx, u64 at, u8 *to, u64 len, u64 max)
 	const u8 *last = frame_at(ctx, at + len - CHUNK_LEN, CHUNK_LEN);
 	if (!last)
 		return false;
-	copy_words(to + len - CHUNK_LEN, last, CHUNK_LEN);
+	copy_words(to + bounded(len, INLINE_LEN_MASK) - CHUNK_LEN, last, CHUNK_LEN);
 	struct cursor c = cursor_at(ctx, at);
 #pragma unroll
 	for (u64 done = CHUNK_LEN; done < MAX_INLINE_LEN; done += CHUNK_LEN) {
