@@ -66,7 +66,7 @@ func (e *Engine) register(dar *nd.DAR, router netip.Addr) nd.Status {
 func (e *Engine) tellOfMove(oldRouter, addr netip.Addr) {
 	e.tellOldRoot(oldRouter, func() ([]netip.Addr, *nd.DAC) {
 		entry, ok := e.registry.Lookup(addr)
-		return append(entry.Others, entry.Reporter), pick(ok, verdictOn(&entry, nd.StatusMoved), nil)
+		return entry.Reporters(), pick(ok, verdictOn(&entry, nd.StatusMoved), nil)
 	})
 	if entry, ok := e.registry.Lookup(addr); ok && entry.Reporter != oldRouter && !entry.Shared {
 		e.sendDAC(oldRouter, verdictOn(&entry, nd.StatusMoved))
@@ -179,7 +179,7 @@ func (e *Engine) Revoke(addr netip.Addr, status uint8) error {
 		e.registry.Remove(addr)
 	}
 	if !e.takeVerdict(dac) {
-		for _, router := range append(entry.Others, entry.Reporter) {
+		for _, router := range entry.Reporters() {
 			e.sendDAC(router, dac)
 		}
 	}

@@ -62,8 +62,8 @@ func Dissect(t *testing.T, filter string) []Dissection {
 	captures, _ := filepath.Glob(need.Capture(t, "*/*.pcap"))
 	// Starting tshark takes longer than reading a capture, so it reads them as one.
 	merged := filepath.Join(t.TempDir(), "all.pcapng")
-	Run(t, "mergecap", append([]string{"-a", "-w", merged}, captures...)...)
-	out := Run(t, "tshark", "-n", "-r", merged, "-d", "wpan.panid==0xcafe,6lowpan", "-Y", filter, "-T", "json", "-x", "-J", "icmpv6")
+	run(t, "mergecap", append([]string{"-a", "-w", merged}, captures...)...)
+	out := run(t, "tshark", "-n", "-r", merged, "-d", "wpan.panid==0xcafe,6lowpan", "-Y", filter, "-T", "json", "-x", "-J", "icmpv6")
 
 	// A repeated option repeats its key, so the JSON is read token by token.
 	var all []Dissection
@@ -93,7 +93,7 @@ func Rows(t *testing.T, fields []string, args ...string) (rows []map[string]stri
 	for _, name := range fields {
 		args = append(args, "-e", name)
 	}
-	for line := range strings.Lines(string(Run(t, "tshark", args...))) {
+	for line := range strings.Lines(string(run(t, "tshark", args...))) {
 		row := map[string]string{}
 		for i, value := range strings.Split(strings.TrimSuffix(line, "\n"), "\t") {
 			row[fields[i]] = value
@@ -103,8 +103,8 @@ func Rows(t *testing.T, fields []string, args ...string) (rows []map[string]stri
 	return rows
 }
 
-// Run returns the output of one of Wireshark's programs, without the user's preferences.
-func Run(t *testing.T, tool string, args ...string) []byte {
+// run returns the output of one of Wireshark's programs, without the user's preferences.
+func run(t *testing.T, tool string, args ...string) []byte {
 	t.Helper()
 	var complaints bytes.Buffer
 	cmd := exec.Command(need.Tool(t, tool), args...)

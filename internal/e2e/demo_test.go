@@ -123,31 +123,27 @@ func checkCapture(t *testing.T, pcap string) {
 		"icmpv6.type", "icmpv6.rpl.opt.length", "_ws.expert.message",
 	}
 	args := []string{
-		"-n", "-r", pcap, "-T", "fields",
+		"-n", "-r", pcap,
 		"-o", "6lowpan.iid_has_universal_local_bit:TRUE", "-o", "6lowpan.context0:2001:db8:1::/64",
 		"-o", "udp.check_checksum:TRUE", "-o", "tcp.check_checksum:TRUE",
 		// The ports are random, and must not be taken for some protocol's.
 		"-d", "udp.port==1-65535,data", "-d", "tcp.port==1-65535,data",
 	}
-	for _, field := range fields {
-		args = append(args, "-e", field)
-	}
-	out := codectest.Run(t, "tshark", args...)
 	seen, bad := map[string]int{}, 0
-	for line := range strings.Lines(string(out)) {
-		f := strings.Split(strings.TrimSuffix(line, "\n"), "\t")
+	for _, f := range codectest.Rows(t, fields, args...) {
 		const good = "1"
 		// A Target of 26 bytes holds an address and a 64-bit ROVR.
-		excused := strings.HasPrefix(f[7], "26,") && unknownROVR.MatchString(f[8])
-		if malformed, checksum := f[2] != "" && !excused, f[3]+f[4]+f[5]; malformed || checksum != good {
+		excused := strings.HasPrefix(f["icmpv6.rpl.opt.length"], "26,") && unknownROVR.MatchString(f["_ws.expert.message"])
+		checksum := f["icmpv6.checksum.status"] + f["udp.checksum.status"] + f["tcp.checksum.status"]
+		if malformed := f["_ws.malformed"] != "" && !excused; malformed || checksum != good {
 			if bad++; bad <= 10 {
 				t.Errorf("malformed, or without one good checksum: %q", f)
 			}
 		}
-		for protocol := range strings.SplitSeq(f[1], ":") {
+		for protocol := range strings.SplitSeq(f["frame.protocols"], ":") {
 			seen[protocol]++
 		}
-		seen["ICMPv6 "+f[6]]++
+		seen["ICMPv6 "+f["icmpv6.type"]]++
 	}
 	for _, want := range []string{
 		"6lowpan", "ipv6.hopopts", "ipv6.routing", "udp", "tcp",

@@ -117,7 +117,7 @@ func isImplied(dst wire.Addr, rpi *wire.RPI, innerDst wire.Addr, link *Link) boo
 func wrap(buf *wire.Buffer, h *IPHC, at int, out []byte, link *Link) bool {
 	at += wire.IPv6Len
 	lasting := minTunnelChainLen
-	if after := buf.Bytes()[at:]; len(after) >= wire.RPIHeaderLen && wire.RPLOption(after[2:]).Type() == link.RPIType {
+	if after := buf.Bytes()[at:]; len(after) >= wire.RPIHeaderLen && wire.RPLOption(after[wire.LoneRPIOffset:]).Type() == link.RPIType {
 		if rpi, ok := takeRPI(h, after); ok {
 			n := PutRPI(out[len(out):cap(out)], rpi)
 			out, lasting, at = out[:len(out)+n], lasting+n, at+wire.RPIHeaderLen

@@ -52,6 +52,9 @@ type Entry struct {
 	Lifetime  time.Duration
 }
 
+// Reporters returns all who have spoken for the entry's TID.
+func (e *Entry) Reporters() []netip.Addr { return append(e.Others, e.Reporter) }
+
 // New returns a Registry of at most limit addresses, which holds a released one
 // for removalDelay.
 func New(clock *timer.Clock, limit int, removalDelay time.Duration) *Registry {
